@@ -1,6 +1,6 @@
-/* What every agent has in common: the command line, the event loop, the watch on the controller, and
- * the metrics listener. A daemon fills in struct agent_ops and calls agent_main(). Everything runs
- * on the loop's thread. */
+/* What every agent has in common: the command line, the event loop, the watch on the controller,
+ * and the metrics listener. A daemon fills in struct agent_ops and calls agent_main(). Everything
+ * runs on the loop's thread. */
 #pragma once
 
 #include <uv.h>

@@ -1,12 +1,13 @@
-/* The flow hash, shared by the XDP mux, the hosts and the controller, and equal to what Open vSwitch
- * computes for
+/* The flow hash, shared by the XDP mux, the hosts and the controller, and equal to what Open
+ * vSwitch computes for
  *
  *     multipath(nw_src,0,modulo_n,65536,0,reg1[0..15]), set_field:02:00:00:00:00:00->eth_src,
  *     move:reg1[0..15]->eth_src[16..31], move:tcp_src[]->eth_src[0..15],
  *     multipath(eth_src,0,modulo_n,BUCKETS,0,reg0[0..15])
  *
  * Those two fields are the only ones that every build and datapath of OVS hashes alike, with
- * Jenkins' lookup3. A flow's bucket is the low bits of its hash, so doubling a table moves no flow. */
+ * Jenkins' lookup3. A flow's bucket is the low bits of its hash, so doubling a table moves no flow.
+ */
 #pragma once
 
 #include "lib/ip.h"

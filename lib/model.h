@@ -8,6 +8,7 @@
 #define MAX_BACKENDS 16384 /* In one service, those that still drain included. */
 #define NO_BACKEND UINT16_MAX
 #define MIN_BLOCK_PORTS 128
+#define HANDOFF_OFFSET 1 /* In the transit prefix. Transient addresses follow it. */
 
 enum protocol {
     PROTOCOL_TCP,
@@ -76,10 +77,10 @@ struct backend {
 
 /* A table of service.n_buckets buckets. Entries are indexes into service.backends. */
 struct mapping {
-    char *rack;      /* The name of its ToR; the empty string for the residual mapping. */
-    GArray *sources; /* Of struct prefix: the clients that a local mapping serves. */
-    bool on_tor;     /* The ToR is to install it. SMuxes and hosts always do. */
-    uint16_t *owner; /* NO_BACKEND where nobody takes new connections. */
+    char *rack;       /* The name of its ToR; the empty string for the residual mapping. */
+    GArray *sources;  /* Of struct prefix: the clients that a local mapping serves. */
+    bool on_tor;      /* The ToR is to install it. SMuxes and hosts always do. */
+    uint16_t *owner;  /* NO_BACKEND where nobody takes new connections. */
     uint16_t *second; /* Whom a hunt tries after the owner; NULL unless DISPATCH_HUNT. */
     /* Bucket b's candidates, its owner among them, are candidates[first[b]] up to but without
      * candidates[first[b + 1]], in ascending order. */
@@ -126,9 +127,9 @@ struct route_part {
 /* Where a VIP is served. A VIP with no route is reached through the SMuxes' aggregate. */
 struct route {
     struct addr vip;
-    char *holder;  /* The switch that installs the VIP's services and announces it, or NULL. */
-    char *leaver;  /* A switch that keeps them installed and does not announce, or NULL. */
-    bool covered;  /* Every SMux announces the VIP itself, beside the aggregate. */
+    char *holder; /* The switch that installs the VIP's services and announces it, or NULL. */
+    char *leaver; /* A switch that keeps them installed and does not announce, or NULL. */
+    bool covered; /* Every SMux announces the VIP itself, beside the aggregate. */
     struct route_part *parts;
     size_t n_parts;
 };
@@ -139,9 +140,9 @@ struct rack {
 };
 
 struct site_settings {
-    GArray *fabric;      /* Of struct prefix: who may send tunnelled packets. */
-    GArray *pools;       /* Of struct prefix: every tenant's VIPs. SMuxes announce them. */
-    bool tunnel_v6;      /* The family of the outer header. */
+    GArray *fabric;        /* Of struct prefix: who may send tunnelled packets. */
+    GArray *pools;         /* Of struct prefix: every tenant's VIPs. SMuxes announce them. */
+    bool tunnel_v6;        /* The family of the outer header. */
     struct prefix transit; /* Of that family. SMuxes announce it and take what is sent to it. */
     struct addr handoff;   /* In `transit`: where switches send what they cannot balance. */
     uint32_t mtu;          /* Of the fabric. */

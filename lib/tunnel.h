@@ -15,11 +15,11 @@
 #define TUNNEL_OVERHEAD_V6 70
 
 enum tunnel_kind {
-    TUNNEL_DELIVER,    /* Mux to host: `backend` is the mux's choice. */
-    TUNNEL_HANDOFF,    /* Switch to SMux or to a transient address: balance this for me. */
-    TUNNEL_ASK,        /* First host to candidate: take it if you hold the connection. */
-    TUNNEL_ASK_CACHED, /* The same, to the candidate that was asked last time. */
-    TUNNEL_MISS,       /* Back to the first host: ask the next candidate after `backend`. */
+    TUNNEL_DELIVER,     /* Mux to host: `backend` is the mux's choice. */
+    TUNNEL_HANDOFF,     /* Switch to SMux or to a transient address: balance this for me. */
+    TUNNEL_ASK,         /* First host to candidate: take it if you hold the connection. */
+    TUNNEL_ASK_CACHED,  /* The same, to the candidate that was asked last time. */
+    TUNNEL_MISS,        /* Back to the first host: ask the next candidate after `backend`. */
     TUNNEL_MISS_CACHED, /* Back to the first host: start with the first candidate. */
     TUNNEL_ACCEPT,      /* Host to host: a new connection, for `backend` to take. */
     TUNNEL_LEARN,       /* Host to SMux: `backend` holds the connection of the inner packet. */
