@@ -1,0 +1,549 @@
+#include "lib/document.h"
+
+#include <errno.h>
+#include <math.h>
+#include <stdio.h>
+#include <string.h>
+#include <yaml.h>
+
+#include "lib/schema.h"
+
+struct document {
+    char *name;
+    char *text; /* UTF-8, with "\n" ending the lines. */
+    json_t *root;
+};
+
+static bool fail_line(GError **error, const struct document *document, size_t line,
+                      const char *format, ...) G_GNUC_PRINTF(4, 5);
+static bool fail_line(GError **error, const struct document *document, size_t line,
+                      const char *format, ...)
+{
+    va_list args;
+    va_start(args, format);
+    g_autofree char *cause = g_strdup_vprintf(format, args);
+    va_end(args);
+    g_autofree char *whole = g_utf8_make_valid(cause, -1);
+    return fail(error, ERROR_INVALID, "%s:%zu: %s", document->name, line, whole);
+}
+
+static size_t line_at(const char *text, size_t offset)
+{
+    size_t line = 1;
+    for (size_t i = 0; i < offset; i++)
+        line += text[i] == '\n';
+    return line;
+}
+
+/* Bytes to text. */
+
+/* NULL for UTF-8. A document starts with an ASCII character, so its zero bytes tell the encoding
+ * where there is no byte-order mark. */
+static const char *wide_encoding(const char *bytes, size_t length)
+{
+    if (length >= 4 && !bytes[0] && !bytes[1])
+        return "UTF-32BE";
+    if (length >= 4 && !bytes[2] && !bytes[3])
+        return "UTF-32LE";
+    if (length >= 2 && (!bytes[0] || !memcmp(bytes, "\xfe\xff", 2)))
+        return "UTF-16BE";
+    if (length >= 2 && (!bytes[1] || !memcmp(bytes, "\xff\xfe", 2)))
+        return "UTF-16LE";
+    return NULL;
+}
+
+/* Unifies line ends, and drops a final Ctrl-Z and byte-order marks, of which joined files have
+ * several. Returns the new length. */
+static size_t tidy(char *text, size_t length)
+{
+    size_t n = 0;
+    for (size_t i = 0; i < length; i++) {
+        if ((!n || text[n - 1] == '\n') && !strncmp(text + i, "\xef\xbb\xbf", 3))
+            i += 2;
+        else if (text[i] != '\r')
+            text[n++] = text[i];
+        else if (text[i + 1] != '\n' && text[i + 1] != '\r')
+            text[n++] = '\n';
+    }
+    n -= n && text[n - 1] == '\x1a';
+    text[n] = '\0';
+    return n;
+}
+
+static bool decode(struct document *document, const char *bytes, size_t length, GError **error)
+{
+    const char *encoding = wide_encoding(bytes, length);
+    if (encoding) {
+        document->text = g_convert(bytes, length, "UTF-8", encoding, NULL, &length, NULL);
+        if (!document->text)
+            return fail_line(error, document, 1, "this starts like %s text but is not", encoding);
+    } else {
+        document->text = g_string_free(g_string_new_len(bytes, length), false);
+    }
+    length = tidy(document->text, length);
+
+    const char *bad;
+    if (g_utf8_validate_len(document->text, length, &bad))
+        return true;
+    return fail_line(error, document, line_at(document->text, bad - document->text),
+                     "the byte 0x%02x is not UTF-8 text: save the file as UTF-8", (uint8_t)*bad);
+}
+
+/* YAML events to values. */
+
+/* A value, and when lines are wanted its place: [line, the places of its members or elements]. */
+struct node {
+    json_t *value, *place;
+    size_t line;
+    size_t weight;   /* How many values it holds once aliases are expanded. */
+    unsigned height; /* How deep they nest. */
+};
+
+static void node_clear(struct node *node)
+{
+    g_clear_pointer(&node->value, json_decref);
+    g_clear_pointer(&node->place, json_decref);
+}
+
+typedef struct node Node;
+G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Node, node_clear)
+
+static void node_free(void *node)
+{
+    node_clear(node);
+    g_free(node);
+}
+
+static struct node node_share(const struct node *node)
+{
+    json_incref(node->value);
+    json_incref(node->place);
+    return *node;
+}
+
+static json_t *inner_places(const struct node *node)
+{
+    return json_array_get(node->place, 1);
+}
+
+struct reader {
+    const struct document *document;
+    bool with_places;
+    yaml_parser_t parser;
+    yaml_event_t event;
+    GHashTable *anchors; /* Name to struct node. */
+    size_t n_values, n_aliased;
+    GError **error;
+};
+
+#define refuse(reader, line, ...) fail_line((reader)->error, (reader)->document, line, __VA_ARGS__)
+
+static size_t event_line(const struct reader *reader)
+{
+    return reader->event.start_mark.line + 1;
+}
+
+/* What an editor hides, and libyaml's messages do not name. */
+static const char *hint_for_line(const char *text, size_t line)
+{
+    for (const char *next; line > 1 && (next = strchr(text, '\n')); line--)
+        text = next + 1;
+    g_autofree char *content = g_strndup(text, strcspn(text, "\n"));
+    if (content[strspn(content, " ")] == '\t')
+        return " (indent with spaces, not tabs)";
+    if (strstr(content, "\u00a0"))
+        return " (the line has a no-break space)";
+    if (strstr(content, "\u201c") || strstr(content, "\u2018"))
+        return " (the line has curly quotes)";
+    return strstr(content, ": *") ? " (put quotes around a value that starts with *)" : "";
+}
+
+static bool advance(struct reader *reader)
+{
+    yaml_parser_t *parser = &reader->parser;
+    yaml_event_delete(&reader->event);
+    if (yaml_parser_parse(parser, &reader->event))
+        return true;
+
+    const char *text = reader->document->text;
+    size_t line = parser->error == YAML_READER_ERROR ? line_at(text, parser->problem_offset)
+                                                     : parser->problem_mark.line + 1;
+    if (!parser->context)
+        return refuse(reader, line, "%s%s", parser->problem, hint_for_line(text, line));
+    return refuse(reader, line, "%s %s from line %zu%s", parser->problem, parser->context,
+                  parser->context_mark.line + 1, hint_for_line(text, line));
+}
+
+static json_t *plain_value(const char *text)
+{
+    static const char *const nulls[] = {"", "~", "null", "Null", "NULL", NULL};
+    if (g_strv_contains(nulls, text))
+        return json_null();
+    if (g_str_equal(text, "true") || g_str_equal(text, "false"))
+        return json_boolean(*text == 't');
+    if (!g_ascii_isdigit(*text) && *text != '-')
+        return json_string(text);
+
+    char again[G_ASCII_DTOSTR_BUF_SIZE];
+    double number = g_ascii_strtod(text, NULL);
+    g_ascii_formatd(again, sizeof again, "%.15g", number);
+    if (!isfinite(number) || !g_str_equal(text, again) || g_str_equal(text, "-0"))
+        return json_string(text);
+    return strpbrk(text, ".e") ? json_real(number) : json_integer(number);
+}
+
+static void start_node(const struct reader *reader, struct node *node, json_t *value)
+{
+    *node = (struct node){.value = value, .line = event_line(reader), .weight = 1};
+    if (reader->with_places)
+        node->place = json_pack("[Io]", (json_int_t)node->line,
+                                json_is_array(value) ? json_array() : json_object());
+}
+
+static bool read_scalar(struct reader *reader, struct node *node, bool as_text)
+{
+    const char *text = (const char *)reader->event.data.scalar.value;
+    const char *tag = (const char *)reader->event.data.scalar.tag;
+    size_t length = reader->event.data.scalar.length;
+    if (strlen(text) != length)
+        return refuse(reader, event_line(reader), "text cannot hold a NUL character");
+    if (tag && !g_str_has_prefix(tag, "tag:yaml.org,2002:"))
+        return refuse(reader, event_line(reader), "unknown tag %.80s: put quotes around text", tag);
+
+    bool plain = reader->event.data.scalar.plain_implicit && !as_text;
+    start_node(reader, node, plain ? plain_value(text) : json_string(text));
+    node->weight += length / 32;
+    return node->value || refuse(reader, node->line, "an escape is not a Unicode character");
+}
+
+static bool read_alias(struct reader *reader, struct node *node, unsigned depth)
+{
+    const char *name = (const char *)reader->event.data.alias.anchor;
+    const struct node *anchor = g_hash_table_lookup(reader->anchors, name);
+    size_t line = event_line(reader);
+    if (!anchor)
+        return refuse(reader, line, "*%.80s has no anchor before it: put quotes around a pattern",
+                      name);
+    reader->n_aliased += anchor->weight;
+    if (reader->n_aliased > MAX_ALIASED_VALUES)
+        return refuse(reader, line, "aliases expand to more than the limit of %d values",
+                      MAX_ALIASED_VALUES);
+    if (depth + anchor->height > MAX_DOCUMENT_DEPTH)
+        return refuse(reader, line, "nested deeper than the limit of %d", MAX_DOCUMENT_DEPTH);
+    *node = node_share(anchor);
+    node->line = line;
+    return true;
+}
+
+static bool read_node(struct reader *reader, struct node *node, unsigned depth, bool as_text);
+
+static void add_weight(struct node *parent, const struct node *child)
+{
+    parent->weight += child->weight;
+    parent->height = MAX(parent->height, child->height + 1);
+}
+
+static bool read_sequence(struct reader *reader, struct node *node, unsigned depth)
+{
+    start_node(reader, node, json_array());
+    while (advance(reader)) {
+        if (reader->event.type == YAML_SEQUENCE_END_EVENT)
+            return true;
+        g_auto(Node) item = {0};
+        if (!read_node(reader, &item, depth + 1, false))
+            return false;
+        add_weight(node, &item);
+        json_array_append(node->value, item.value);
+        json_array_append(inner_places(node), item.place);
+    }
+    return false;
+}
+
+/* The "<<" key: a mapping or a list of them gives the members that are still missing. */
+static bool merge(struct reader *reader, struct node *node, const struct node *from)
+{
+    bool many = json_is_array(from->value);
+    for (size_t i = 0; i < (many ? json_array_size(from->value) : 1); i++) {
+        json_t *value = many ? json_array_get(from->value, i) : from->value;
+        json_t *place = many ? json_array_get(inner_places(from), i) : from->place;
+        if (json_object_update_missing(node->value, value) < 0)
+            return refuse(reader, from->line, "\"<<\" takes a mapping or a list of mappings");
+        json_object_update_missing(inner_places(node), json_array_get(place, 1));
+    }
+    return true;
+}
+
+static bool read_member(struct reader *reader, struct node *node, struct node *merged,
+                        unsigned depth)
+{
+    g_auto(Node) key = {0};
+    g_auto(Node) item = {0};
+    if (!read_node(reader, &key, depth + 1, true))
+        return false;
+    const char *name = json_string_value(key.value);
+    if (!name)
+        return refuse(reader, key.line, "a key must be text");
+    bool merging = g_str_equal(name, "<<");
+    if (merging ? merged->value : json_object_get(node->value, name))
+        return refuse(reader, key.line, "the key \"%.80s\" is repeated: remove one%s", name,
+                      depth ? ", or start a new list entry with \"-\"" : "");
+    if (!advance(reader) || !read_node(reader, &item, depth + 1, false))
+        return false;
+
+    add_weight(node, &item);
+    node->weight += key.weight - 1;
+    if (merging) {
+        *merged = node_share(&item);
+        return true;
+    }
+    json_object_set(node->value, name, item.value);
+    if (node->place)
+        json_object_set_new(inner_places(node), name,
+                            json_pack("[IO]", (json_int_t)key.line, inner_places(&item)));
+    return true;
+}
+
+static bool read_mapping(struct reader *reader, struct node *node, unsigned depth)
+{
+    g_auto(Node) merged = {0};
+    start_node(reader, node, json_object());
+    while (advance(reader)) {
+        if (reader->event.type == YAML_MAPPING_END_EVENT)
+            return !merged.value || merge(reader, node, &merged);
+        if (!read_member(reader, node, &merged, depth))
+            return false;
+    }
+    return false;
+}
+
+/* Reads the node that starts at the present event. The caller clears it, even after a failure. */
+static bool read_node(struct reader *reader, struct node *node, unsigned depth, bool as_text)
+{
+    const yaml_event_t *event = &reader->event;
+    if (depth > MAX_DOCUMENT_DEPTH)
+        return refuse(reader, event_line(reader), "nested deeper than the limit of %d",
+                      MAX_DOCUMENT_DEPTH);
+    if (!as_text && ++reader->n_values > MAX_DOCUMENT_VALUES)
+        return refuse(reader, event_line(reader), "more than the limit of %d values",
+                      MAX_DOCUMENT_VALUES);
+
+    g_autofree char *anchor = NULL;
+    bool ok;
+    switch (event->type) {
+    case YAML_SCALAR_EVENT:
+        anchor = g_strdup((char *)event->data.scalar.anchor);
+        ok = read_scalar(reader, node, as_text);
+        break;
+    case YAML_SEQUENCE_START_EVENT:
+        anchor = g_strdup((char *)event->data.sequence_start.anchor);
+        ok = read_sequence(reader, node, depth);
+        break;
+    case YAML_MAPPING_START_EVENT:
+        anchor = g_strdup((char *)event->data.mapping_start.anchor);
+        ok = read_mapping(reader, node, depth);
+        break;
+    default:
+        return read_alias(reader, node, depth);
+    }
+    if (ok && anchor) {
+        struct node shared = node_share(node);
+        g_hash_table_insert(reader->anchors, g_steal_pointer(&anchor),
+                            g_memdup2(&shared, sizeof shared));
+    }
+    return ok;
+}
+
+/* Adds a document's members to those of the documents before it. */
+static bool join(struct reader *reader, struct node *all, const struct node *next)
+{
+    if (!json_is_object(all->value) || !json_is_object(next->value))
+        return refuse(reader, next->line, "only documents of keys with values can be joined");
+
+    const char *key;
+    json_t *value;
+    json_object_foreach(next->value, key, value) {
+        json_t *have = json_object_get(all->value, key);
+        json_t *place = json_object_get(inner_places(next), key);
+        if (g_str_has_prefix(key, "x-") || (have && json_is_null(value)))
+            continue;
+        if (!have || json_is_null(have)) {
+            /* Copies, since a list may be shared with an anchor and is about to grow. */
+            json_object_set_new(all->value, key, json_copy(value));
+            json_object_set_new(inner_places(all), key, json_deep_copy(place));
+        } else if (json_array_extend(have, value) == 0) {
+            json_array_extend(json_array_get(json_object_get(inner_places(all), key), 1),
+                              json_array_get(place, 1));
+        } else {
+            return refuse(reader, next->line, "an earlier document has \"%.80s\" too", key);
+        }
+    }
+    return true;
+}
+
+static bool read_stream(struct reader *reader, struct node *all)
+{
+    while (advance(reader)) {
+        if (reader->event.type == YAML_STREAM_END_EVENT)
+            return all->value || refuse(reader, 1, "there is nothing to read");
+        if (reader->event.type != YAML_DOCUMENT_START_EVENT)
+            continue;
+        g_auto(Node) next = {0};
+        if (!advance(reader))
+            return false;
+        if (!all->value && reader->event.type == YAML_MAPPING_START_EVENT)
+            start_node(reader, all, json_object());
+        if (!read_node(reader, &next, 0, false))
+            return false;
+        if (json_is_null(next.value))
+            continue;
+        if (!all->value)
+            *all = node_share(&next);
+        else if (!join(reader, all, &next))
+            return false;
+    }
+    return false;
+}
+
+static bool read_yaml(const struct document *document, bool with_places, struct node *root,
+                      GError **error)
+{
+    struct reader reader = {
+        .document = document,
+        .with_places = with_places,
+        .anchors = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, node_free),
+        .error = error,
+    };
+    yaml_parser_initialize(&reader.parser);
+    yaml_parser_set_input_string(&reader.parser, (const unsigned char *)document->text,
+                                 strlen(document->text));
+    bool ok = read_stream(&reader, root);
+    yaml_event_delete(&reader.event);
+    yaml_parser_delete(&reader.parser);
+    g_hash_table_destroy(reader.anchors);
+    return ok;
+}
+
+/* Strict JSON, which jansson reads faster, and in full: libyaml has no surrogate pairs. */
+
+static bool json_is_within_limits(const char *text)
+{
+    size_t n_values = 0;
+    int depth = 0;
+    for (bool quoted = false; *text; text++) {
+        if (quoted && *text == '\\' && text[1])
+            text++;
+        else if (*text == '"')
+            quoted = !quoted;
+        else if (!quoted) {
+            bool opens = *text == '[' || *text == '{';
+            depth += opens - (*text == ']' || *text == '}');
+            n_values += opens || *text == ',';
+            if (depth > MAX_DOCUMENT_DEPTH)
+                return false;
+        }
+    }
+    return n_values < MAX_DOCUMENT_VALUES;
+}
+
+/* NULL leaves the text to the YAML reader, which accepts it or says what is wrong. */
+static json_t *read_json(const char *text)
+{
+    if (text[strspn(text, " \t\n")] != '{' || !json_is_within_limits(text))
+        return NULL;
+    json_t *root = json_loads(text, JSON_REJECT_DUPLICATES, NULL);
+    const char *key;
+    json_t *value;
+    void *next;
+    json_object_foreach_safe(root, next, key, value)
+        if (g_str_has_prefix(key, "x-"))
+            json_object_del(root, key);
+    return root;
+}
+
+struct document *document_parse(const char *name, const char *bytes, size_t length, GError **error)
+{
+    if (length > MAX_DOCUMENT_BYTES) {
+        fail(error, ERROR_INVALID, "%s: larger than the limit of %d MiB", name,
+             MAX_DOCUMENT_BYTES >> 20);
+        return NULL;
+    }
+    g_autoptr(Document) document = g_new0(struct document, 1);
+    document->name = g_strdup(name);
+    if (!decode(document, bytes, length, error))
+        return NULL;
+
+    document->root = read_json(document->text);
+    if (!document->root) {
+        g_auto(Node) root = {0};
+        if (!read_yaml(document, false, &root, error))
+            return NULL;
+        document->root = json_incref(root.value);
+    }
+    return g_steal_pointer(&document);
+}
+
+struct document *document_read(const char *path, GError **error)
+{
+    bool standard = g_str_equal(path, "-");
+    FILE *file = standard ? stdin : fopen(path, "re");
+    int problem = file ? 0 : errno;
+
+    g_autoptr(GString) bytes = g_string_new(NULL);
+    while (!problem && !feof(file) && bytes->len <= MAX_DOCUMENT_BYTES) {
+        char chunk[1 << 16];
+        g_string_append_len(bytes, chunk, fread(chunk, 1, sizeof chunk, file));
+        problem = ferror(file) ? errno : 0;
+    }
+    if (file && !standard)
+        fclose(file);
+    if (!problem)
+        return document_parse(standard ? "<stdin>" : path, bytes->str, bytes->len, error);
+    fail(error, ERROR_INVALID, "cannot read %s: %s", path, g_strerror(problem));
+    return NULL;
+}
+
+void document_free(struct document *document)
+{
+    if (!document)
+        return;
+    json_decref(document->root);
+    g_free(document->text);
+    g_free(document->name);
+    g_free(document);
+}
+
+json_t *document_root(const struct document *document)
+{
+    return document->root;
+}
+
+/* Lines are wanted only after an error, so they cost a second reading rather than memory. */
+unsigned document_line(const struct document *document, const char *pointer)
+{
+    g_auto(Node) root = {0};
+    if (!read_yaml(document, true, &root, NULL))
+        return 1;
+
+    g_auto(GStrv) steps = pointer_steps(pointer);
+    json_t *place = root.place;
+    for (char **step = steps; *step; step++) {
+        json_t *inner = json_array_get(place, 1);
+        json_t *next = json_is_array(inner) ? json_array_get(inner, strtoul(*step, NULL, 10))
+                                            : json_object_get(inner, *step);
+        if (!next)
+            break;
+        place = next;
+    }
+    return json_integer_value(json_array_get(place, 0));
+}
+
+bool document_explain(const struct document *document, GError **error)
+{
+    if (!error || !*error || !error_pointer(*error))
+        return false;
+    g_autoptr(GError) inner = g_steal_pointer(error);
+    g_autofree char *field = pointer_text(error_pointer(inner));
+    return fail(error, inner->code, "%s:%u: %s%s%s", document->name,
+                document_line(document, error_pointer(inner)), field, *field ? ": " : "",
+                inner->message);
+}
