@@ -9,6 +9,7 @@
 #include "controller/store.h"
 #include "lib/metrics.h"
 
+struct loop;
 struct site;
 
 struct site_hooks {
@@ -50,6 +51,9 @@ json_t *site_service_status(const struct site *site, const char *tenant, const c
  * removed a deleted one. Until then, what it waits for, to be freed. */
 char *site_service_waiting(const struct site *site, const char *tenant, const char *name);
 
+/* The same for the settings and the topology. */
+char *site_waiting(const struct site *site);
+
 /* Pins the service's VIP to a switch or to "smux", or with "auto" gives it back to the planner.
  * The move is stored before this returns, and is done when the service waits for nothing. */
 bool site_migrate(struct site *site, const char *tenant, const char *name, const char *to,
@@ -73,6 +77,8 @@ bool site_delete_node(struct site *site, const char *node, GError **error);
  * "backend", "host", "why": [sentence]} */
 json_t *site_trace(const struct site *site, const struct addr *source, uint16_t source_port,
                    const struct addr *vip, uint16_t port, bool udp, GError **error);
+
+struct loop *site_loop(struct site *site);
 
 void site_metrics(const struct site *site, struct metrics *metrics);
 

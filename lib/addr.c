@@ -51,16 +51,16 @@ struct addr_text endpoint_text(const struct addr *addr, uint16_t port)
     return text;
 }
 
-static struct addr network_of(const struct addr *addr, uint32_t length)
+struct prefix prefix_of(const struct addr *addr, uint32_t length)
 {
-    struct addr network = {0};
+    struct prefix prefix = {.length = length};
 
     for (uint32_t i = 0; i < 4 && 32 * i < length; i++) {
         uint32_t bits = MIN(length - 32 * i, 32);
 
-        network.words[i] = addr->words[i] & htonl(UINT32_MAX << (32 - bits));
+        prefix.addr.words[i] = addr->words[i] & htonl(UINT32_MAX << (32 - bits));
     }
-    return network;
+    return prefix;
 }
 
 bool prefix_parse(const char *text, struct prefix *out)
@@ -75,7 +75,7 @@ bool prefix_parse(const char *text, struct prefix *out)
         return false;
     out->length = 128 - width + length;
 
-    struct addr network = network_of(&out->addr, out->length);
+    struct addr network = prefix_of(&out->addr, out->length).addr;
 
     return addr_equal(&network, &out->addr);
 }
@@ -91,7 +91,7 @@ struct addr_text prefix_text(const struct prefix *prefix)
 
 bool prefix_contains(const struct prefix *prefix, const struct addr *addr)
 {
-    struct addr network = network_of(addr, prefix->length);
+    struct addr network = prefix_of(addr, prefix->length).addr;
 
     return addr_equal(&network, &prefix->addr) && addr_is_v4(addr) == addr_is_v4(&prefix->addr);
 }

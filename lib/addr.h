@@ -28,6 +28,9 @@ struct addr_text endpoint_text(const struct addr *addr, uint16_t port);
 /* A bare address is a host prefix. Bits set beyond the length are an error. */
 bool prefix_parse(const char *text, struct prefix *out);
 struct addr_text prefix_text(const struct prefix *prefix);
+
+/* The prefix of this length that holds `addr`. */
+struct prefix prefix_of(const struct addr *addr, uint32_t length);
 bool prefix_contains(const struct prefix *prefix, const struct addr *addr);
 
 /* The address `offset` places after the first one of a prefix; false if that is outside it. */

@@ -70,7 +70,8 @@ struct backend {
     uint32_t capacity; /* The load that it can carry; 0 if not stated. */
     uint16_t part;     /* It is in part `part % n_parts` of a route with parts. */
     bool healthy;
-    bool unreachable; /* Its host is dead: relay passes over it. */
+    bool unreachable; /* Its host answers no probe: relay passes over it. */
+    bool isolated;    /* Unreachable, yet running: what it may hold is dropped, never reset. */
     bool agentless;   /* It has a stock VXLAN device, and SMuxes check its health. */
     char *group;      /* L7 servers only; else NULL. */
 };

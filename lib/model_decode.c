@@ -115,6 +115,7 @@ static bool read_backends(const json_t *array, struct backend **backends, size_t
             .part = member_int(json, "part"),
             .healthy = member_bool(json, "healthy"),
             .unreachable = member_bool(json, "unreachable"),
+            .isolated = member_bool(json, "isolated"),
             .agentless = member_bool(json, "agentless"),
             .group = optional_text(json, "group"),
         };

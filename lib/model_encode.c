@@ -97,6 +97,7 @@ static json_t *backend_to_json(const struct backend *backend)
     put_int(json, "part", backend->part);
     put_bool(json, "healthy", backend->healthy);
     put_bool(json, "unreachable", backend->unreachable);
+    put_bool(json, "isolated", backend->isolated);
     put_bool(json, "agentless", backend->agentless);
     put_text(json, "group", backend->group);
     return json;
