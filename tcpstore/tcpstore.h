@@ -63,8 +63,8 @@ struct tcpstore_options {
 /* It has no servers yet, so every operation is UNAVAILABLE. `options` may be NULL. */
 struct tcpstore *tcpstore_new(uv_loop_t *loop, const struct tcpstore_options *options);
 
-/* Completes what is pending as UNAVAILABLE, and leaves held records on the servers. The loop must
- * run once more to finish closing. */
+/* Waits for what is pending, which takes a timeout or two if a server is silent, and leaves held
+ * records on the servers. The loop must run once more to finish closing. */
 void tcpstore_free(struct tcpstore *store);
 
 /* `servers` is ADDRESS:PORT, in any order, ending in NULL. Cheap when nothing has changed. */

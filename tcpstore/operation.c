@@ -1,0 +1,327 @@
+#include "tcpstore/operation.h"
+
+struct operations {
+    struct cluster *cluster;
+    struct operation_hooks hooks;
+    GQueue waiting; /* For servers. */
+    GQueue idle;    /* For their turn to finish. */
+};
+
+struct attempt {
+    struct request request;
+    struct operation *operation;
+    struct attempt *next;
+    bool home; /* The server is among the first for this key, whichever are up. */
+    bool pending;
+};
+
+struct operation {
+    struct operations *all;
+    GList link;
+    GQueue *queue; /* NULL once it has finished. */
+    enum verb verb;
+    struct item *item;
+    tcpstore_done *done;
+    void *context;
+
+    struct attempt *attempts;
+    struct item *found; /* A get's best record; for a write, the one that beat it. */
+    unsigned holds;     /* One for each pending attempt, and one until it has finished. */
+};
+
+/* Where the attempts stand. */
+struct tally {
+    unsigned awaited; /* Pending on servers that are up. */
+    unsigned late, late_at_home;
+    unsigned answers, answers_at_home;
+    unsigned copies;
+};
+
+static bool is_write(enum verb verb)
+{
+    return verb != VERB_GET && verb != VERB_DELETE;
+}
+
+static void release(struct operation *operation)
+{
+    if (--operation->holds)
+        return;
+    for (struct attempt *attempt = operation->attempts, *next; attempt; attempt = next) {
+        next = attempt->next;
+        request_clear(&attempt->request);
+        g_free(attempt);
+    }
+    item_unref(operation->found);
+    item_unref(operation->item);
+    g_free(operation);
+}
+
+static void on_answer(struct request *request);
+
+static struct attempt *ask(struct operation *operation, struct server *server, enum verb verb)
+{
+    struct attempt *attempt = g_new(struct attempt, 1);
+
+    *attempt = (struct attempt){
+        .request.answered = on_answer,
+        .operation = operation,
+        .next = operation->attempts,
+        .pending = true,
+    };
+    operation->attempts = attempt;
+    operation->holds++;
+    server_send(server, &attempt->request, verb, operation->item);
+    return attempt;
+}
+
+static struct attempt *attempt_on(const struct operation *operation, const struct server *server)
+{
+    struct attempt *attempt = operation->attempts;
+
+    while (attempt && attempt->request.server != server)
+        attempt = attempt->next;
+    return attempt;
+}
+
+static bool is_promising(const struct attempt *attempt)
+{
+    enum outcome outcome;
+
+    if (attempt->pending)
+        return server_state(attempt->request.server) == SERVER_UP;
+    outcome = attempt->request.command.outcome;
+    return outcome != OUTCOME_FAILED &&
+           (outcome != OUTCOME_ABSENT || !is_write(attempt->operation->verb));
+}
+
+/* Goes down the key's ranking until enough servers have done their part or are likely to. Writers
+ * pass over servers that were down, late or full, so the others look twice as far. */
+static void ask_enough(struct operation *operation)
+{
+    struct server *ranking[TCPSTORE_MAX_SERVERS];
+    size_t n = cluster_rank(operation->all->cluster, operation->item, ranking);
+    unsigned replicas = cluster_replicas(operation->all->cluster);
+    unsigned wanted = is_write(operation->verb) ? replicas : 2 * replicas;
+
+    for (size_t i = 0; i < n && wanted; i++) {
+        struct attempt *attempt = attempt_on(operation, ranking[i]);
+
+        if (!attempt && server_state(ranking[i]) != SERVER_DOWN) {
+            attempt = ask(operation, ranking[i], operation->verb);
+            attempt->home = i < replicas;
+        }
+        wanted -= attempt && is_promising(attempt);
+    }
+}
+
+static struct tally count(const struct operation *operation)
+{
+    const struct item *found = operation->found;
+    struct tally tally = {0};
+
+    for (const struct attempt *attempt = operation->attempts; attempt; attempt = attempt->next) {
+        const struct command *command = &attempt->request.command;
+        enum server_state state = server_state(attempt->request.server);
+
+        if (attempt->pending) {
+            tally.awaited += state == SERVER_UP;
+            tally.late += state == SERVER_LATE;
+            tally.late_at_home += state == SERVER_LATE && attempt->home;
+        } else if (command->outcome != OUTCOME_FAILED) {
+            tally.answers++;
+            tally.answers_at_home += attempt->home;
+            tally.copies += found ? command->other && item_has_data(command->other, found->data,
+                                                                    found->size)
+                                  : command->outcome == OUTCOME_SAME;
+        }
+    }
+    return tally;
+}
+
+static bool must_wait(const struct operation *operation, const struct tally *tally)
+{
+    if (tally->awaited)
+        return true;
+    if (operation->verb == VERB_DELETE)
+        return tally->late && !tally->answers;
+    /* An add needs a server that would know of an earlier claim. */
+    if (operation->verb == VERB_ADD && !tally->answers_at_home && tally->late_at_home)
+        return true;
+    if (is_write(operation->verb))
+        return tally->late && !tally->copies;
+    /* A wrong "missing" breaks a connection, and a copy away from home may be an old one. */
+    return operation->found ? tally->late_at_home && !tally->answers_at_home : tally->late_at_home;
+}
+
+static enum tcpstore_status verdict(const struct operation *operation, const struct tally *tally)
+{
+    if (operation->verb == VERB_DELETE)
+        return tally->answers ? TCPSTORE_OK : TCPSTORE_UNAVAILABLE;
+    if (operation->found)
+        return operation->verb == VERB_GET ? TCPSTORE_OK : TCPSTORE_TAKEN;
+    if (operation->verb == VERB_GET)
+        return tally->answers_at_home ? TCPSTORE_MISSING : TCPSTORE_UNAVAILABLE;
+    return tally->copies ? TCPSTORE_OK : TCPSTORE_UNAVAILABLE;
+}
+
+/* Takes a lost claim off the servers that accepted it, unless the caller has written the key since. */
+static void withdraw(struct operation *operation)
+{
+    const struct operation_hooks *hooks = &operation->all->hooks;
+    const struct item *latest = hooks->latest(hooks->context, operation->item);
+
+    if (operation->verb != VERB_ADD || !operation->found || (latest && latest != operation->item))
+        return;
+    for (struct attempt *attempt = operation->attempts; attempt; attempt = attempt->next) {
+        struct request *request = &attempt->request;
+
+        if (!attempt->pending && request->command.outcome == OUTCOME_SAME &&
+            attempt_on(operation, request->server) == attempt &&
+            request->command.verb == VERB_ADD && server_state(request->server) != SERVER_DOWN)
+            ask(operation, request->server, VERB_DELETE);
+    }
+}
+
+static void finish(struct operation *operation)
+{
+    const struct operation_hooks *hooks = &operation->all->hooks;
+    struct tally tally = count(operation);
+    struct tcpstore_result result = {
+        .status = verdict(operation, &tally),
+        .key = item_key(operation->item),
+        .copies = tally.copies,
+    };
+
+    if (operation->found)
+        result.record = operation->found->record;
+    g_queue_unlink(operation->queue, &operation->link);
+    operation->queue = NULL;
+    withdraw(operation);
+    hooks->finished(hooks->context, operation->verb, operation->item, &result);
+    if (operation->done)
+        operation->done(operation->context, &result);
+    release(operation);
+}
+
+/* Asks more servers if that is needed, and returns whether there is anything to wait for. */
+static bool advance(struct operation *operation)
+{
+    const struct operation_hooks *hooks = &operation->all->hooks;
+
+    /* A command that is sent now would overtake whatever the caller has done to the key since. */
+    if (operation->verb == VERB_GET ||
+        (is_write(operation->verb) && !operation->found &&
+         hooks->latest(hooks->context, operation->item) == operation->item))
+        ask_enough(operation);
+
+    struct tally tally = count(operation);
+    return must_wait(operation, &tally);
+}
+
+static void note_other(struct operation *operation, struct item *other)
+{
+    const struct item *found = operation->found;
+    bool matters = operation->verb == VERB_ADD || (operation->verb == VERB_GET && other->readable) ||
+                   (operation->verb == VERB_RENEW &&
+                    other->record.version > operation->item->record.version);
+
+    if (matters && (!found || other->record.version > found->record.version)) {
+        item_unref(operation->found);
+        operation->found = item_ref(other);
+    }
+}
+
+static void on_answer(struct request *request)
+{
+    struct attempt *attempt = (struct attempt *)request;
+    struct operation *operation = attempt->operation;
+
+    attempt->pending = false;
+    if (!operation->queue) {
+        withdraw(operation);
+    } else {
+        if (request->command.other)
+            note_other(operation, request->command.other);
+        if (operation->queue == &operation->all->waiting && !advance(operation))
+            finish(operation);
+    }
+    release(operation);
+}
+
+static void enqueue(struct operation *operation, GQueue *queue)
+{
+    if (operation->queue)
+        g_queue_unlink(operation->queue, &operation->link);
+    operation->queue = queue;
+    g_queue_push_tail_link(queue, &operation->link);
+    if (queue == &operation->all->idle)
+        cluster_wake(operation->all->cluster);
+}
+
+static struct operation *operation_new(struct operations *all, enum verb verb, struct item *item,
+                                       tcpstore_done *done, void *context)
+{
+    struct operation *operation = g_new(struct operation, 1);
+
+    *operation = (struct operation){
+        .all = all,
+        .link.data = operation,
+        .verb = verb,
+        .item = item_ref(item),
+        .done = done,
+        .context = context,
+        .holds = 1,
+    };
+    return operation;
+}
+
+void operation_start(struct operations *all, enum verb verb, struct item *item, tcpstore_done *done,
+                     void *context)
+{
+    struct operation *operation = operation_new(all, verb, item, done, context);
+
+    ask_enough(operation);
+    enqueue(operation, operation->attempts ? &all->waiting : &all->idle);
+}
+
+void operation_start_lost(struct operations *all, struct item *item, struct item *other,
+                          tcpstore_done *done, void *context)
+{
+    struct operation *operation = operation_new(all, VERB_ADD, item, done, context);
+
+    operation->found = item_ref(other);
+    enqueue(operation, &all->idle);
+}
+
+void operations_finish_idle(struct operations *all)
+{
+    /* Those that callbacks start wait for the next turn, so a retry cannot starve the loop. */
+    for (guint n = all->idle.length; n > 0; n--)
+        finish(all->idle.head->data);
+}
+
+void operations_review(struct operations *all)
+{
+    for (GList *link = all->waiting.head, *next; link; link = next) {
+        next = link->next;
+        if (!advance(link->data))
+            enqueue(link->data, &all->idle);
+    }
+}
+
+struct operations *operations_new(struct cluster *cluster, const struct operation_hooks *hooks)
+{
+    struct operations *all = g_new0(struct operations, 1);
+
+    all->cluster = cluster;
+    all->hooks = *hooks;
+    return all;
+}
+
+void operations_free(struct operations *all)
+{
+    while (all->idle.length)
+        operations_finish_idle(all);
+    g_assert(!all->waiting.length);
+    g_free(all);
+}
