@@ -1,0 +1,1 @@
+"""A fat-tree of network namespaces that runs all of Tutti on one machine. See docs/testbed.md."""
