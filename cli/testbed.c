@@ -1,5 +1,5 @@
-/* `tutti testbed`. The testbed itself is Python, since Mininet is. Only `exec` is done here, so that
- * a command in a node replaces this process and inherits its streams and signals untouched. */
+/* `tutti testbed`. The testbed itself is Python, since Mininet is. Only `exec` is done here, so
+ * that a command in a node replaces this process and inherits its streams and signals untouched. */
 #include <errno.h>
 #include <fcntl.h>
 #include <sched.h>

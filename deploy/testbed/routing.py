@@ -10,7 +10,7 @@ HEIGHT = {"client": 0, "smux": 0, "tor": 1, "agg": 2, "core": 3}
 
 COMMON = """\
 router id {node.address};
-log stderr {{ info, remote, warning, error, auth, fatal, bug }};
+log stderr {{ trace, info, remote, warning, error, auth, fatal, bug }};
 timeformat log iso long ms;
 include "{include}";
 

@@ -79,6 +79,8 @@ def configure_management(layout: Layout) -> None:
 
 def configure(layout: Layout, node: Node) -> None:
     sysctl(EVERY_NODE | {f"net.ipv6.conf.{MANAGEMENT}.disable_ipv6": 1})
+    sysctl({f"net.ipv6.conf.{port.name}.{name}": 0 for port in node.ports
+            for name in ("accept_dad", "accept_ra")})
     if node.is_router:
         sysctl(ROUTER)
         # From Linux 6.11. Without it every tier makes the same choice, and half the cores idle.
