@@ -10,6 +10,8 @@ struct doctor_scope {
     const char *const *interfaces; /* Ends in NULL. Without it, every Ethernet device that is up. */
     uint32_t mtu;                  /* The fabric's; 0 if not known. */
     const char *bird_socket;       /* Without it, BIRD's usual one. */
+    const char *ovs_rundir;        /* Without it, $OVS_RUNDIR or the usual one. */
+    bool generic_xdp;              /* An SMux's program runs in generic mode. */
 };
 
 enum finding_level {
@@ -34,3 +36,6 @@ GPtrArray *doctor_examine(const struct doctor_scope *scope);
 /* For daemons: logs each warning and failure with its remedy. Returns the first failure, for
  * agent_set_problem() and g_free(), or NULL. */
 char *doctor_report(const struct doctor_scope *scope);
+
+/* The same without the log, for a daemon that waits for the machine to be mended. */
+char *doctor_recheck(const struct doctor_scope *scope);
