@@ -12,6 +12,7 @@ struct document {
     char *name;
     char *text; /* UTF-8, with "\n" ending the lines. */
     json_t *root;
+    size_t max_values;
 };
 
 static bool fail_line(GError **error, const struct document *document, size_t line,
@@ -323,9 +324,9 @@ static bool read_node(struct reader *reader, struct node *node, unsigned depth, 
     if (depth > MAX_DOCUMENT_DEPTH)
         return refuse(reader, event_line(reader), "nested deeper than the limit of %d",
                       MAX_DOCUMENT_DEPTH);
-    if (!as_text && ++reader->n_values > MAX_DOCUMENT_VALUES)
-        return refuse(reader, event_line(reader), "more than the limit of %d values",
-                      MAX_DOCUMENT_VALUES);
+    if (!as_text && ++reader->n_values > reader->document->max_values)
+        return refuse(reader, event_line(reader), "more than the limit of %zu values",
+                      reader->document->max_values);
 
     g_autofree char *anchor = NULL;
     bool ok;
@@ -425,7 +426,7 @@ static bool read_yaml(const struct document *document, bool with_places, struct 
 
 /* Strict JSON, which jansson reads faster, and in full: libyaml has no surrogate pairs. */
 
-static bool json_is_within_limits(const char *text)
+static bool json_is_within_limits(const char *text, size_t max_values)
 {
     size_t n_values = 0;
     int depth = 0;
@@ -442,13 +443,13 @@ static bool json_is_within_limits(const char *text)
                 return false;
         }
     }
-    return n_values < MAX_DOCUMENT_VALUES;
+    return n_values < max_values;
 }
 
 /* NULL leaves the text to the YAML reader, which accepts it or says what is wrong. */
-static json_t *read_json(const char *text)
+static json_t *read_json(const char *text, size_t max_values)
 {
-    if (text[strspn(text, " \t\n")] != '{' || !json_is_within_limits(text))
+    if (text[strspn(text, " \t\n")] != '{' || !json_is_within_limits(text, max_values))
         return NULL;
     json_t *root = json_loads(text, JSON_REJECT_DUPLICATES, NULL);
     const char *key;
@@ -460,19 +461,21 @@ static json_t *read_json(const char *text)
     return root;
 }
 
-struct document *document_parse(const char *name, const char *bytes, size_t length, GError **error)
+static struct document *parse(const char *name, const char *bytes, size_t length, size_t scale,
+                              GError **error)
 {
-    if (length > MAX_DOCUMENT_BYTES) {
-        fail(error, ERROR_INVALID, "%s: larger than the limit of %d MiB", name,
-             MAX_DOCUMENT_BYTES >> 20);
+    if (length > scale * MAX_DOCUMENT_BYTES) {
+        fail(error, ERROR_INVALID, "%s: larger than the limit of %zu MiB", name,
+             scale * MAX_DOCUMENT_BYTES >> 20);
         return NULL;
     }
     g_autoptr(Document) document = g_new0(struct document, 1);
     document->name = g_strdup(name);
+    document->max_values = scale * MAX_DOCUMENT_VALUES;
     if (!decode(document, bytes, length, error))
         return NULL;
 
-    document->root = read_json(document->text);
+    document->root = read_json(document->text, document->max_values);
     if (!document->root) {
         g_auto(Node) root = {0};
         if (!read_yaml(document, false, &root, error))
@@ -482,14 +485,14 @@ struct document *document_parse(const char *name, const char *bytes, size_t leng
     return g_steal_pointer(&document);
 }
 
-struct document *document_read(const char *path, GError **error)
+static struct document *read_file(const char *path, size_t scale, GError **error)
 {
     bool standard = g_str_equal(path, "-");
     FILE *file = standard ? stdin : fopen(path, "re");
     int problem = file ? 0 : errno;
 
     g_autoptr(GString) bytes = g_string_new(NULL);
-    while (!problem && !feof(file) && bytes->len <= MAX_DOCUMENT_BYTES) {
+    while (!problem && !feof(file) && bytes->len <= scale * MAX_DOCUMENT_BYTES) {
         char chunk[1 << 16];
         g_string_append_len(bytes, chunk, fread(chunk, 1, sizeof chunk, file));
         problem = ferror(file) ? errno : 0;
@@ -497,9 +500,24 @@ struct document *document_read(const char *path, GError **error)
     if (file && !standard)
         fclose(file);
     if (!problem)
-        return document_parse(standard ? "<stdin>" : path, bytes->str, bytes->len, error);
+        return parse(standard ? "<stdin>" : path, bytes->str, bytes->len, scale, error);
     fail(error, ERROR_INVALID, "cannot read %s: %s", path, g_strerror(problem));
     return NULL;
+}
+
+struct document *document_parse(const char *name, const char *bytes, size_t length, GError **error)
+{
+    return parse(name, bytes, length, 1, error);
+}
+
+struct document *document_read(const char *path, GError **error)
+{
+    return read_file(path, 1, error);
+}
+
+struct document *document_read_large(const char *path, GError **error)
+{
+    return read_file(path, 16, error);
 }
 
 void document_free(struct document *document)

@@ -18,6 +18,10 @@ struct document;
 /* Reads a file, or standard input for "-". Errors start with "NAME:LINE: ". */
 struct document *document_read(const char *path, GError **error);
 struct document *document_parse(const char *name, const char *bytes, size_t length, GError **error);
+
+/* For a file that only its reader pays for: the limits on bytes and values are 16 times higher. */
+struct document *document_read_large(const char *path, GError **error);
+
 void document_free(struct document *document);
 
 typedef struct document Document;

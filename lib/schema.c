@@ -469,3 +469,14 @@ json_t *schema_check(const struct schema *schema, const json_t *value, GError **
     g_autofree char *text = scalar_text(value);
     return text ? kinds[schema->type].read(schema, text, error) : refuse_type(schema, value, error);
 }
+
+void schema_order(const struct schema *schema, json_t *object)
+{
+    for (const struct schema *member = schema->members; member->key; member++) {
+        json_t *value = json_incref(json_object_get(object, member->key));
+        if (value) {
+            json_object_del(object, member->key);
+            json_object_set_new_nocheck(object, member->key, value);
+        }
+    }
+}

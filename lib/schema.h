@@ -37,9 +37,20 @@ struct schema {
     const struct schema *items;
 };
 
+/* For writing the tables. */
+/* clang-format off */
+#define MEMBER(name, kind, text, ...) {.key = name, .type = SCHEMA_##kind, .help = text, __VA_ARGS__}
+#define MEMBERS(...) .members = (const struct schema[]){__VA_ARGS__, {0}}
+#define ITEMS(kind, ...) .items = &(const struct schema){.type = SCHEMA_##kind, __VA_ARGS__}
+#define CHOICES(...) .choices = (const char *const[]){__VA_ARGS__, NULL}
+/* clang-format on */
+
 /* Returns the canonical form as a new reference. A member that is null counts as absent. An unknown
  * key is an error that suggests the nearest known one. Errors carry a pointer. */
 json_t *schema_check(const struct schema *schema, const json_t *value, GError **error);
+
+/* Puts an object's members back in the table's order after some were added. */
+void schema_order(const struct schema *schema, json_t *object);
 
 /* The word of a NULL-terminated list that `word` is most likely a misspelling of, or NULL. */
 const char *nearest_word(const char *word, const char *const *words);
