@@ -64,6 +64,9 @@ class Bed:
 
     def cli(self, *words, **options):
         __tracebackhide__ = True
+        # Named outright: the CLI would prefer a controller that is installed on this machine.
+        sockets = ",".join(f"unix:{node.home}/api.sock" for node in self.controllers)
+        options.setdefault("env", os.environ | {"TUTTI_SERVER": sockets})
         return run(BIN / "tutti", *words, **options)
 
     def get(self, *words):

@@ -127,9 +127,8 @@ static void run(uint32_t limit)
         }
         judge();
         sending = !stop_wanted && n_sent < limit;
-        if (!announced && n_judged)
-            announced = report_wanted = true;
-        if (report_wanted) {
+        if (report_wanted || (!announced && n_judged)) {
+            announced = true;
             report_wanted = false;
             report();
         }
@@ -156,7 +155,7 @@ int main(int argc, char **argv)
     fresh |= !target.udp;
 
     uint32_t limit = MAX(1, seconds * 1000000LL / interval_us);
-    probes = g_new(struct probe, limit);
+    probes = g_new0(struct probe, limit);
     backends = json_object();
     epoll = epoll_create1(0);
     flow_fds = g_new(int, n_flows);

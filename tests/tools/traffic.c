@@ -268,9 +268,8 @@ static void run(void)
             tick(now);
             next_tick = now + TICK_MS;
         }
-        if (!announced && (stopping || counts.settled == connections))
-            announced = report_wanted = true;
-        if (report_wanted) {
+        if (report_wanted || (!announced && (stopping || counts.settled == connections))) {
+            announced = true;
             report_wanted = false;
             report();
         }
