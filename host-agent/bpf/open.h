@@ -1,0 +1,259 @@
+/* New connections: through a VIP, direct, and outbound by SNAT.
+ *
+ * One client address and port may reach a backend's port through two VIPs and directly at once. The
+ * backend must see three connections, so each one after the first gets another client port. */
+#pragma once
+
+#include "host-agent/bpf/track.h"
+#include "host-agent/bpf/translate.h"
+
+#define FIRST_FREE_PORT 1024
+#define REMAP_TRIES 16
+#define SNAT_TRIES 64
+#define SNAT_EASY_TRIES 8 /* Needing more means that about two thirds of the ports are taken. */
+
+/* The state of the host's TCP socket that would get a packet of this flow, or 0. */
+VERIFIED_ONCE int socket_state(struct __sk_buff *skb, const struct flow *flow)
+{
+    if (!flow)
+        return 0;
+
+    struct bpf_sock_tuple tuple;
+    struct bpf_sock *socket;
+
+    if (addr_is_v4(&flow->local)) {
+        tuple.ipv4.saddr = flow->remote.words[3];
+        tuple.ipv4.daddr = flow->local.words[3];
+        tuple.ipv4.sport = flow->remote_port;
+        tuple.ipv4.dport = flow->local_port;
+        socket = bpf_skc_lookup_tcp(skb, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
+    } else {
+        /* A flow starts with the same members in the same order. */
+        socket = bpf_skc_lookup_tcp(skb, (void *)flow, sizeof(tuple.ipv6), BPF_F_CURRENT_NETNS, 0);
+    }
+    if (!socket)
+        return 0;
+
+    const int state = socket->state;
+
+    bpf_sk_release(socket);
+    return state;
+}
+
+/* Whether a tracked connection has this inside flow. One that is dead gives it up. */
+VERIFIED_ONCE int has_alias(const struct flow *inside, __u64 now)
+{
+    const struct flow *alias = inside ? find_alias(inside) : NULL;
+
+    if (!alias)
+        return false;
+
+    const struct flow outside = *alias;
+    const struct connection *connection = find_outside(&outside);
+
+    if (!connection || !flow_equal(&connection->inside, inside))
+        return false;
+    if (!is_dead(connection, now))
+        return true;
+    forget(&outside);
+    return false;
+}
+
+ALWAYS_INLINE bool is_taken(struct __sk_buff *skb, const struct flow *inside, __u64 now)
+{
+    if (has_alias(inside, now))
+        return true;
+
+    const int state = inside->protocol == IPPROTO_TCP ? socket_state(skb, inside) : 0;
+
+    return state && state != BPF_TCP_LISTEN;
+}
+
+ALWAYS_INLINE bool remap_port(struct __sk_buff *skb, struct flow *inside, __u64 now)
+{
+    count(EVENT_REMAPPED);
+    for (int i = 0; i < REMAP_TRIES; i++) {
+        inside->remote_port =
+            be16(FIRST_FREE_PORT + bpf_get_prandom_u32() % (0x10000 - FIRST_FREE_PORT));
+        if (!is_taken(skb, inside, now))
+            return true;
+    }
+    return false;
+}
+
+/* Forgets the flow's last connection. If that went to the same backend, the new one takes over its
+ * client port, as it would with no balancer, and true is returned. */
+ALWAYS_INLINE bool succeed(const struct flow *outside, struct connection *next, __u64 now)
+{
+    const struct connection *last = find_outside(outside);
+
+    if (!last)
+        return false;
+
+    const bool same = last->backend == next->backend && !is_dead(last, now);
+
+    if (same)
+        next->inside.remote_port = last->inside.remote_port;
+    forget(outside);
+    return same;
+}
+
+/* A connection of which only the first packet is known. It lasts until the next call. */
+ALWAYS_INLINE struct connection *draft_connection(const struct view *view)
+{
+    struct connection *draft = bpf_map_lookup_elem(&drafts, &(__u32){0});
+
+    if (!draft || !view)
+        return NULL;
+    __builtin_memset(draft, 0, sizeof(*draft));
+    draft->inside = view->flow;
+    draft->seen = view->now;
+    draft->idle_s = view->flow.protocol == IPPROTO_TCP ? TCP_IDLE_S : UDP_IDLE_S;
+    draft->remote_syn = view->seq;
+    return draft;
+}
+
+ALWAYS_INLINE void assign_backend(struct connection *connection, __u32 slot)
+{
+    const struct local_backend *backend = local_backend(slot);
+
+    connection->backend = backend->id;
+    connection->slot = slot;
+    connection->meter.service = backend->service;
+    if (backend->protocol == connection->inside.protocol)
+        connection->idle_s = backend->idle_s;
+}
+
+ALWAYS_INLINE void meter_packet(const struct meter_key *key, const struct view *view)
+{
+    struct meter *meter = bpf_map_lookup_elem(&meters, key);
+
+    if (meter) {
+        meter->bytes += view->packet.length;
+        meter->packets++;
+    } else {
+        const struct meter first = {view->packet.length, 1};
+
+        bpf_map_update_elem(&meters, key, &first, BPF_ANY);
+    }
+}
+
+/* Each of the functions below records the connection, translates its first packet, and returns the
+ * verdict. */
+
+VERIFIED_ONCE int open_through_vip(struct __sk_buff *skb, const struct view *view, __u32 slot)
+{
+    struct local_backend *backend = local_backend(slot);
+    struct connection *connection = draft_connection(view);
+
+    if (!connection)
+        return TC_ACT_SHOT;
+    assign_backend(connection, slot);
+    connection->meter.rack = trie_find(&racks, &view->flow.remote);
+    if (!connection->backend)
+        return drop(DROP_BACKEND_GONE);
+    connection->inside.local = backend->address;
+    connection->inside.local_port = backend->port;
+
+    /* A reply to a client on this host would not pass the uplink, so the client poses as the VIP.
+     */
+    if (trie_find(&locals, &view->flow.remote)) {
+        connection->inside.remote = view->flow.local;
+        connection->flags = CONNECTION_HAIRPIN;
+    }
+    if (!succeed(&view->flow, connection, view->now) &&
+        is_taken(skb, &connection->inside, view->now) &&
+        !remap_port(skb, &connection->inside, view->now))
+        return drop(DROP_NO_PORT);
+    if (!add_transient(&view->flow, connection) || !translate_packet(skb, view, &connection->inside))
+        return drop(DROP_KERNEL_REFUSED);
+    __sync_fetch_and_add(&backend->opened, 1);
+    meter_packet(&connection->meter, view);
+    return PASS;
+}
+
+/* Whether a later connection could not see this direct one, or SNAT would take its replies. */
+ALWAYS_INLINE bool needs_tracking(const struct flow *flow)
+{
+    const struct endpoint endpoint = {flow->local, flow->local_port, flow->protocol};
+
+    return bpf_map_lookup_elem(&hidden, &endpoint) ||
+           (flow->protocol == IPPROTO_UDP && bpf_map_lookup_elem(&snat_sources, &flow->local) &&
+            !trie_find(&interior, &flow->remote));
+}
+
+/* Most direct connections collide with nothing, and are left alone. */
+VERIFIED_ONCE int open_direct(struct __sk_buff *skb, const struct view *view)
+{
+    struct connection *connection = draft_connection(view);
+
+    if (!connection)
+        return TC_ACT_SHOT;
+    if (!succeed(&view->flow, connection, view->now)) {
+        if (!has_alias(&view->flow, view->now)) {
+            if (!needs_tracking(&view->flow))
+                return PASS;
+        } else if (!remap_port(skb, &connection->inside, view->now)) {
+            return drop(DROP_NO_PORT);
+        }
+    }
+    if (!add_transient(&view->flow, connection) || !translate_packet(skb, view, &connection->inside))
+        return drop(DROP_KERNEL_REFUSED);
+    return PASS;
+}
+
+/* Tries one port of the backend's blocks at random. A port serves many remote ends at once. */
+VERIFIED_ONCE int try_snat_port(struct flow *outside, const struct connection *connection)
+{
+    if (!outside || !connection)
+        return false;
+
+    const struct snat_source *source = bpf_map_lookup_elem(&snat_sources, &connection->inside.local);
+
+    if (!source || !source->n_blocks)
+        return false;
+
+    const __u32 random = bpf_get_prandom_u32();
+    const __u32 block = (random >> 16) % source->n_blocks & (MAX_PORT_BLOCKS - 1);
+
+    outside->local = source->vip;
+    outside->local_port =
+        be16(source->blocks[block].first + (random & (source->blocks[block].count - 1)));
+
+    const struct connection *holder = find_outside(outside);
+
+    if (holder && !is_dead(holder, connection->seen))
+        return false;
+    if (holder)
+        forget(outside);
+    return add_transient(outside, connection);
+}
+
+VERIFIED_ONCE int open_snat(struct __sk_buff *skb, const struct view *view)
+{
+    if (!view)
+        return TC_ACT_SHOT;
+
+    const struct snat_source *source = bpf_map_lookup_elem(&snat_sources, &view->flow.local);
+
+    if (!source || trie_find(&interior, &view->flow.remote))
+        return PASS;
+
+    struct local_backend *backend = local_backend(source->slot);
+    struct connection *connection = draft_connection(view);
+    struct flow outside = view->flow;
+
+    if (!connection)
+        return TC_ACT_SHOT;
+    assign_backend(connection, source->slot);
+    connection->flags = CONNECTION_SNAT;
+    note_syn(connection, view);
+    for (int i = 0; !try_snat_port(&outside, connection); i++) {
+        if (i >= SNAT_EASY_TRIES)
+            backend->short_of_ports = true;
+        if (i == SNAT_TRIES)
+            return drop(DROP_NO_PORT);
+    }
+    count(EVENT_SNAT);
+    return translate_packet(skb, view, &outside) ? PASS : drop(DROP_KERNEL_REFUSED);
+}
