@@ -77,8 +77,10 @@ ALWAYS_INLINE bool read_envelope(struct __sk_buff *skb, const struct packet *out
 
 /* Gives the outer header a full TTL, and makes `host` the end of its route. Returns whether it has
  * a segment routing header. */
-ALWAYS_INLINE bool restart_route(const struct cursor *cursor, bool v6, const struct addr *host)
+VERIFIED_ONCE int restart_route(struct __sk_buff *skb, __u32 v6, const struct addr *host)
 {
+    const struct cursor *cursor = &CURSOR_OF(skb);
+
     if (!v6) {
         struct iphdr *ip = cursor_at(cursor, ETH_HLEN, sizeof(*ip));
 
@@ -92,7 +94,7 @@ ALWAYS_INLINE bool restart_route(const struct cursor *cursor, bool v6, const str
     struct ipv6hdr *ip = cursor_at(cursor, ETH_HLEN, sizeof(*ip));
     struct segment_routing *route = cursor_at(cursor, ETH_HLEN + sizeof(*ip), sizeof(*route));
 
-    if (!ip)
+    if (!ip || !host)
         return false;
     ip->hop_limit = DEFAULT_TTL;
     if (ip->nexthdr != IPPROTO_ROUTING || !route || route->type != ROUTING_TYPE_SEGMENTS ||
@@ -103,6 +105,12 @@ ALWAYS_INLINE bool restart_route(const struct cursor *cursor, bool v6, const str
     return true;
 }
 
+/* The sum of the members that a host changes. `kind` and `hops` are at odd offsets. */
+ALWAYS_INLINE __u64 sum_message(const struct tunnel_header *header)
+{
+    return (__u64)header->backend + ((header->kind + header->hops) << 8);
+}
+
 /* Rewrites the outer headers in place, with the envelope's kind, backend and hops. */
 VERIFIED_ONCE int readdress(struct __sk_buff *skb, const struct envelope *envelope,
                             const struct addr *host)
@@ -110,25 +118,26 @@ VERIFIED_ONCE int readdress(struct __sk_buff *skb, const struct envelope *envelo
     if (!envelope || !host)
         return false;
 
+    const bool segment_routed = restart_route(skb, envelope->v6, host);
     const struct cursor cursor = CURSOR_OF(skb);
     struct udp_tunnel *header = cursor_at(&cursor, envelope->udp, sizeof(*header));
 
     if (!header)
         return false;
-    if (restart_route(&cursor, envelope->v6, host))
+    if (segment_routed)
         header->udp.check = 0;
     if (envelope->kind == TUNNEL_PROBE_REPLY) {
         header->udp.dest = header->udp.source;
         header->udp.source = be16(TUNNEL_PORT);
     }
 
-    const __u64 before = checksum_words(&header->tunnel.destination_mark, 8);
+    const __u64 before = sum_message(&header->tunnel);
 
     header->tunnel.kind = envelope->kind;
     header->tunnel.backend = be32(envelope->backend);
     header->tunnel.hops = envelope->hops;
 
-    const __u32 change = sum_change(before, checksum_words(&header->tunnel.destination_mark, 8));
+    const __u32 change = sum_change(before, sum_message(&header->tunnel));
 
     return mend_checksum(
         skb, envelope->udp, IPPROTO_UDP,
@@ -158,11 +167,9 @@ ALWAYS_INLINE int send_out(struct __sk_buff *skb)
     return bpf_redirect(skb->ifindex, 0);
 }
 
-VERIFIED_ONCE int send_to(struct __sk_buff *skb, const struct envelope *envelope,
+ALWAYS_INLINE int send_to(struct __sk_buff *skb, const struct envelope *envelope,
                           const struct addr *host)
 {
-    if (!envelope || !host)
-        return TC_ACT_SHOT;
     if (addr_is_v4(host) == envelope->v6)
         return drop(DROP_TUNNEL_FAMILY);
     return readdress(skb, envelope, host) ? send_out(skb) : drop(DROP_KERNEL_REFUSED);

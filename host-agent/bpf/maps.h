@@ -9,7 +9,8 @@
 #include "host-agent/layout.h"
 
 /* A function that the verifier checks once, not once for each way to reach it. It must test its
- * pointer arguments for NULL, and return a number. */
+ * pointer arguments for NULL, and return a number. Linux 6.1 rounds each frame up to 32 bytes, and
+ * allows a chain of calls 512 in all. */
 #define VERIFIED_ONCE __attribute__((noinline))
 
 /* On to the next filter, and then to the stack or the wire. */

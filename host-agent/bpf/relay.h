@@ -22,11 +22,9 @@ ALWAYS_INLINE int unwrap(struct __sk_buff *skb, const struct envelope *envelope,
     return decapsulate(skb, envelope) ? PASS : drop(DROP_KERNEL_REFUSED);
 }
 
-VERIFIED_ONCE int forward(struct __sk_buff *skb, struct envelope *envelope, __u32 kind,
+ALWAYS_INLINE int forward(struct __sk_buff *skb, struct envelope *envelope, enum tunnel_kind kind,
                           const struct peer *peer)
 {
-    if (!envelope || !peer)
-        return TC_ACT_SHOT;
     if (envelope->hops >= TUNNEL_MAX_HOPS)
         return drop(DROP_HOP_LIMIT);
 
@@ -139,12 +137,9 @@ ALWAYS_INLINE void teach(struct __sk_buff *skb, struct envelope *envelope, __u32
 #define NOBODY_LEFT (-2) /* Not a tc verdict. */
 
 /* Offers the packet to the next candidate, and returns the verdict or NOBODY_LEFT. */
-VERIFIED_ONCE int search(struct __sk_buff *skb, struct envelope *envelope, const struct view *view,
+ALWAYS_INLINE int search(struct __sk_buff *skb, struct envelope *envelope, const struct view *view,
                          const struct bucket *bucket)
 {
-    if (!envelope || !view || !bucket)
-        return TC_ACT_SHOT;
-
     struct relay *relay = bpf_map_lookup_elem(&relays, &view->flow);
     const struct peer *peer;
 

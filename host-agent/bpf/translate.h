@@ -11,12 +11,19 @@ ALWAYS_INLINE __u32 sum_change(__u64 before, __u64 after)
     return (__u16)~checksum_finish(after) + checksum_finish(before);
 }
 
+ALWAYS_INLINE __u64 sum_address(const struct addr *address)
+{
+    return (__u64)address->words[0] + address->words[1] + address->words[2] + address->words[3];
+}
+
 /* Returns the change to the pseudo-header, or -1. */
-ALWAYS_INLINE __s64 write_addresses(struct __sk_buff *skb, __u32 offset, bool v6,
+VERIFIED_ONCE int write_addresses(struct __sk_buff *skb, __u32 offset, __u32 v6,
                                     const struct addr *source, const struct addr *destination)
 {
     const struct cursor cursor = CURSOR_OF(skb);
 
+    if (!source || !destination)
+        return -1;
     if (!v6) {
         struct iphdr *ip = cursor_at(&cursor, offset, sizeof(*ip));
 
@@ -37,19 +44,18 @@ ALWAYS_INLINE __s64 write_addresses(struct __sk_buff *skb, __u32 offset, bool v6
     if (!pair)
         return -1;
 
-    const __u64 before = checksum_words(pair, 32);
+    const __u64 before = sum_address(&pair[0]) + sum_address(&pair[1]);
+    const __u32 change = sum_change(before, sum_address(source) + sum_address(destination));
 
     pair[0] = *source;
     pair[1] = *destination;
-
-    const __u32 change = sum_change(before, checksum_words(pair, 32));
 
     /* No header checksum makes up for this, so the sum that a NIC took of the packet must. */
     bpf_csum_update(skb, change);
     return change;
 }
 
-ALWAYS_INLINE __s64 write_ports(struct __sk_buff *skb, __u32 offset, __be16 source,
+ALWAYS_INLINE int write_ports(struct __sk_buff *skb, __u32 offset, __be16 source,
                                 __be16 destination)
 {
     const struct cursor cursor = CURSOR_OF(skb);
@@ -76,7 +82,7 @@ ALWAYS_INLINE __u32 checksum_offset(__u32 protocol)
 
 /* A negative change stands for a rewrite that failed. A UDP checksum of zero stays zero. */
 ALWAYS_INLINE bool mend_checksum(struct __sk_buff *skb, __u32 transport, __u32 protocol,
-                                 __s64 pseudo_change, __s64 change)
+                                 int pseudo_change, int change)
 {
     const __u32 at = transport + checksum_offset(protocol);
     const __u64 flags = protocol == IPPROTO_UDP ? BPF_F_MARK_MANGLED_0 : 0;
@@ -87,14 +93,14 @@ ALWAYS_INLINE bool mend_checksum(struct __sk_buff *skb, __u32 transport, __u32 p
 }
 
 /* Returns the change to the ICMP message, or -1. */
-ALWAYS_INLINE __s64 translate_quote(struct __sk_buff *skb, const struct view *view,
+ALWAYS_INLINE int translate_quote(struct __sk_buff *skb, const struct view *view,
                                     const struct flow *to)
 {
     const bool v6 = view->packet.v6, from_remote = view->outbound;
-    const __s64 addresses =
+    const int addresses =
         write_addresses(skb, view->quoted_network, v6, from_remote ? &to->remote : &to->local,
                         from_remote ? &to->local : &to->remote);
-    const __s64 ports =
+    const int ports =
         write_ports(skb, view->quoted_transport, from_remote ? to->remote_port : to->local_port,
                     from_remote ? to->local_port : to->remote_port);
 
@@ -130,7 +136,7 @@ VERIFIED_ONCE int translate_error(struct __sk_buff *skb, const struct view *view
     const struct addr *source = view->outbound                                    ? &to->local
                                 : addr_equal(&packet->source, &view->flow.remote) ? &to->remote
                                                                                   : &packet->source;
-    const __s64 addresses = write_addresses(skb, packet->network, packet->v6, source,
+    const int addresses = write_addresses(skb, packet->network, packet->v6, source,
                                             view->outbound ? &to->remote : &to->local);
 
     /* Only ICMPv6 has a pseudo-header. */
@@ -147,14 +153,14 @@ VERIFIED_ONCE int translate_packet(struct __sk_buff *skb, const struct view *vie
 
     const struct packet *packet = &view->packet;
     const bool out = view->outbound;
-    const __s64 addresses = write_addresses(skb, packet->network, packet->v6,
+    const int addresses = write_addresses(skb, packet->network, packet->v6,
                                             out ? &to->local : &to->remote,
                                             out ? &to->remote : &to->local);
 
     if (packet->fragment == FRAGMENT_LATER)
         return addresses >= 0;
 
-    const __s64 ports = write_ports(skb, packet->transport, out ? to->local_port : to->remote_port,
+    const int ports = write_ports(skb, packet->transport, out ? to->local_port : to->remote_port,
                                     out ? to->remote_port : to->local_port);
 
     return mend_checksum(skb, packet->transport, packet->protocol, addresses, ports);
