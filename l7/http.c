@@ -103,8 +103,8 @@ static bool parse_absolute_target(struct head *head, struct span target)
     struct span rest = span_after(target, 2), copy = rest;
     struct span authority = take_until(&copy, '/');
 
-    request->path = rest.length > authority.length ? span_after(rest, authority.length)
-                                                   : span_of("/");
+    request->path =
+        rest.length > authority.length ? span_after(rest, authority.length) : span_of("/");
     head->absolute_target = true;
     return parse_authority(authority, &request->host) && request->host.length;
 }

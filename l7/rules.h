@@ -18,8 +18,8 @@
  *      "backup": GROUP}               optional: used when the action has no server to give
  *
  * In a PATTERN, "*" stands for any run of bytes and everything else for itself; it has at most
- * RULES_MAX_PATTERN bytes. A server without a group is in the group "default". A rule with no server
- * to give is skipped. With no rules, all servers share the traffic by weight.
+ * RULES_MAX_PATTERN bytes. A server without a group is in the group "default". A rule with no
+ * server to give is skipped. With no rules, all servers share the traffic by weight.
  *
  * One thread calls. */
 #pragma once

@@ -39,13 +39,16 @@ struct slot {
 
 struct branches {
     GArray *places; /* Of struct place, in order of subject. */
+    /* Most lookups miss. A word for every four slots, with two bits set for each clue, says so
+     * predictably, and stays in the cache when the slots do not. */
+    uint64_t *filter;
     size_t mask;
     struct slot slots[];
 };
 
 struct rule_index {
     struct branches *branches; /* NULL in a leaf. */
-    uint64_t visited; /* The stamp of the last search that came here. */
+    uint64_t visited;          /* The stamp of the last search that came here. */
     uint32_t lowest;           /* Of all the rules here and below. */
     uint32_t n_rules;
     uint32_t rules[]; /* Those that are filed no further, ascending. */
@@ -72,7 +75,7 @@ static uint64_t hash_text(uint64_t seed, struct span text)
 
 static uint32_t place_number(struct place place)
 {
-    return place.subject << 24 | place.anchor << 16 | place.length;
+    return (uint32_t)place.subject << 24 | place.anchor << 16 | place.length;
 }
 
 static uint64_t hash_name(struct span name)
@@ -108,7 +111,8 @@ static void add_clue(GArray *clues, const struct condition *condition, enum anch
 {
     struct clue clue = {.place = {condition->subject, anchor, anchor == ANCHOR_WHOLE ? 0 : length}};
 
-    clue.hash = hash_literal(clue.place, hash_name(condition->name), (struct span){literal, length});
+    clue.hash =
+        hash_literal(clue.place, hash_name(condition->name), (struct span){literal, length});
     g_array_append_val(clues, clue);
 }
 
@@ -217,7 +221,7 @@ static guint clue_cost(const struct filing *filing, struct clue clue)
 {
     guint count = sharers(filing->counts, clue);
 
-    return clue.place.anchor == ANCHOR_PART ? 8 * count : 2 * count + clue.place.anchor % 2;
+    return clue.place.anchor == ANCHOR_PART ? 4 * count : count;
 }
 
 /* False if the entry has no clue left. */
@@ -274,6 +278,16 @@ static size_t find_slot(const struct branches *branches, uint64_t hash)
     return at;
 }
 
+static uint64_t *filter_word(const struct branches *branches, uint64_t hash)
+{
+    return &branches->filter[(hash & branches->mask) / 4];
+}
+
+static uint64_t filter_bits(uint64_t hash)
+{
+    return UINT64_C(1) << (hash >> 58) | UINT64_C(1) << (hash >> 52 & 63);
+}
+
 static struct rule_index *build(const GArray *entries, unsigned depth);
 
 static struct branches *build_branches(struct filing *filing, unsigned depth)
@@ -285,9 +299,14 @@ static struct branches *build_branches(struct filing *filing, unsigned depth)
 
     branches->places = distinct_places(filing->places);
     branches->mask = size - 1;
-    for (g_hash_table_iter_init(&piles, filing->piles); g_hash_table_iter_next(&piles, &key, &pile);)
-        branches->slots[find_slot(branches, GPOINTER_TO_SIZE(key))] =
-            (struct slot){GPOINTER_TO_SIZE(key), build(pile, depth + 1)};
+    branches->filter = g_new0(uint64_t, size / 4);
+    g_hash_table_iter_init(&piles, filing->piles);
+    while (g_hash_table_iter_next(&piles, &key, &pile)) {
+        uint64_t hash = GPOINTER_TO_SIZE(key);
+
+        *filter_word(branches, hash) |= filter_bits(hash);
+        branches->slots[find_slot(branches, hash)] = (struct slot){hash, build(pile, depth + 1)};
+    }
     return branches;
 }
 
@@ -322,7 +341,8 @@ struct rule_index *rule_index_new(const struct match *matches, size_t n)
     g_autoptr(GArray) entries = entries_new();
 
     for (size_t i = 0; i < n; i++) {
-        struct entry entry = {i, g_array_new(false, false, sizeof(struct clue)), matches[i].sources};
+        struct entry entry = {i, g_array_new(false, false, sizeof(struct clue)),
+                              matches[i].sources};
 
         for (size_t c = 0; c < matches[i].n_conditions; c++)
             add_clues(entry.clues, &matches[i].conditions[c]);
@@ -339,6 +359,7 @@ void rule_index_free(struct rule_index *index)
         for (size_t i = 0; i <= index->branches->mask; i++)
             rule_index_free(index->branches->slots[i].child);
         g_array_unref(index->branches->places);
+        g_free(index->branches->filter);
         g_free(index->branches);
     }
     g_free(index);
@@ -358,8 +379,10 @@ static void visit(struct search *search, struct rule_index *node);
 
 static void follow(struct search *search, const struct branches *branches, uint64_t hash)
 {
-    struct rule_index *child = branches->slots[find_slot(branches, hash)].child;
+    if (~*filter_word(branches, hash) & filter_bits(hash))
+        return;
 
+    struct rule_index *child = branches->slots[find_slot(branches, hash)].child;
     if (child)
         visit(search, child);
 }

@@ -165,7 +165,8 @@ static bool set_sources(struct match *match, json_t *json)
 
 bool match_parse(struct match *match, json_t *json, GError **error)
 {
-    static const char *const subjects[] = {"host", "path", "method", "sni", "header", "cookie", NULL};
+    static const char *const subjects[] = {"host",   "path",   "method", "sni",
+                                           "header", "cookie", NULL};
     const char *key;
     json_t *value;
 

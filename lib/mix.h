@@ -1,4 +1,5 @@
-/* Spreads the bits of a number that is already a hash or a counter (the finaliser of SplitMix64). */
+/* Spreads the bits of a number that is already a hash or a counter (the finaliser of SplitMix64).
+ */
 #pragma once
 
 #include <stdint.h>

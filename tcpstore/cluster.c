@@ -101,8 +101,7 @@ static void note_answer(struct server *server, const struct command *command)
     bool was_down = server->state == SERVER_DOWN, was_full = server->full_until;
 
     server->state = SERVER_UP;
-    if (command->outcome == OUTCOME_ABSENT && command->verb != VERB_GET &&
-        command->verb != VERB_DELETE) {
+    if (command->outcome == OUTCOME_ABSENT && verb_writes(command->verb)) {
         server->refusals++;
         server->full_until = now(cluster) + FULL_FOR_MS;
     }
@@ -240,10 +239,12 @@ static void on_timer(uv_timer_t *handle)
         faltered |= watch(server);
         busy |= server->pending && server->state == SERVER_UP;
     }
-    uv_timer_start(handle, on_timer, busy ? cluster->patience_ms / 4 + 1 : PROBE_INTERVAL_MS, 0);
+    uv_timer_start(handle, on_timer,
+                   MIN(busy ? cluster->patience_ms / 4 + 1 : UINT32_MAX, PROBE_INTERVAL_MS), 0);
     if (faltered)
         cluster->hooks.faltered(cluster->hooks.context);
-    if (cluster->retired->len && worker_ended(((struct server *)cluster->retired->pdata[0])->worker))
+    if (cluster->retired->len &&
+        worker_ended(((struct server *)cluster->retired->pdata[0])->worker))
         reap(cluster);
     cluster_wake(cluster);
 }

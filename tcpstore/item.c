@@ -116,6 +116,13 @@ bool item_has_data(const struct item *item, const char *data, size_t size)
     return size && item->size == size && !memcmp(item->data, data, size);
 }
 
+bool item_outranks(const struct item *a, const struct item *b)
+{
+    if (a->record.version != b->record.version)
+        return a->record.version > b->record.version;
+    return a->size != b->size ? a->size > b->size : memcmp(a->data, b->data, a->size) > 0;
+}
+
 guint item_key_hash(gconstpointer item)
 {
     /* Clients choose their keys and can compute the stable hash, so the table needs a secret. */

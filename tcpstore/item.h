@@ -31,6 +31,9 @@ void item_unref(struct item *item);
 struct tcpstore_key item_key(const struct item *item);
 bool item_has_data(const struct item *item, const char *data, size_t size);
 
+/* The higher version; and of equals, the same one on every instance. */
+bool item_outranks(const struct item *a, const struct item *b);
+
 /* For a GHashTable that holds one item a key. */
 guint item_key_hash(gconstpointer item);
 gboolean item_key_equal(gconstpointer a, gconstpointer b);

@@ -2,7 +2,9 @@
 
 struct operations {
     struct cluster *cluster;
-    struct operation_hooks hooks;
+    struct ledger *ledger;
+    operation_finished *finished;
+    void *context;
     GQueue waiting; /* For servers. */
     GQueue idle;    /* For their turn to finish. */
 };
@@ -13,6 +15,7 @@ struct attempt {
     struct attempt *next;
     bool home; /* The server is among the first for this key, whichever are up. */
     bool pending;
+    bool withdrawn; /* It has been undone, or is itself an undoing. */
 };
 
 struct operation {
@@ -37,11 +40,6 @@ struct tally {
     unsigned copies;
 };
 
-static bool is_write(enum verb verb)
-{
-    return verb != VERB_GET && verb != VERB_DELETE;
-}
-
 static void release(struct operation *operation)
 {
     if (--operation->holds)
@@ -58,7 +56,8 @@ static void release(struct operation *operation)
 
 static void on_answer(struct request *request);
 
-static struct attempt *ask(struct operation *operation, struct server *server, enum verb verb)
+static struct attempt *ask(struct operation *operation, struct server *server, enum verb verb,
+                           const struct item *item)
 {
     struct attempt *attempt = g_new(struct attempt, 1);
 
@@ -70,7 +69,7 @@ static struct attempt *ask(struct operation *operation, struct server *server, e
     };
     operation->attempts = attempt;
     operation->holds++;
-    server_send(server, &attempt->request, verb, operation->item);
+    server_send(server, &attempt->request, verb, item);
     return attempt;
 }
 
@@ -85,30 +84,32 @@ static struct attempt *attempt_on(const struct operation *operation, const struc
 
 static bool is_promising(const struct attempt *attempt)
 {
-    enum outcome outcome;
+    const struct command *command = &attempt->request.command;
 
     if (attempt->pending)
         return server_state(attempt->request.server) == SERVER_UP;
-    outcome = attempt->request.command.outcome;
-    return outcome != OUTCOME_FAILED &&
-           (outcome != OUTCOME_ABSENT || !is_write(attempt->operation->verb));
+    return command->outcome != OUTCOME_FAILED && !command_fell_short(command);
 }
 
 /* Goes down the key's ranking until enough servers have done their part or are likely to. Writers
- * pass over servers that were down, late or full, so the others look twice as far. */
-static void ask_enough(struct operation *operation)
+ * pass over servers that are down, late or full, so whoever looks for a record goes twice as far.
+ */
+static void ask_enough(struct operation *operation, struct held *held)
 {
     struct server *ranking[TCPSTORE_MAX_SERVERS];
     size_t n = cluster_rank(operation->all->cluster, operation->item, ranking);
     unsigned replicas = cluster_replicas(operation->all->cluster);
-    unsigned wanted = is_write(operation->verb) ? replicas : 2 * replicas;
+    bool at_home = held && !held->strayed && !ledger_repairing(operation->all->ledger);
+    unsigned wanted = verb_writes(operation->verb) || at_home ? replicas : 2 * replicas;
 
     for (size_t i = 0; i < n && wanted; i++) {
         struct attempt *attempt = attempt_on(operation, ranking[i]);
 
         if (!attempt && server_state(ranking[i]) != SERVER_DOWN) {
-            attempt = ask(operation, ranking[i], operation->verb);
+            attempt = ask(operation, ranking[i], operation->verb, operation->item);
             attempt->home = i < replicas;
+            if (held && !attempt->home)
+                held->strayed = true;
         }
         wanted -= attempt && is_promising(attempt);
     }
@@ -130,9 +131,9 @@ static struct tally count(const struct operation *operation)
         } else if (command->outcome != OUTCOME_FAILED) {
             tally.answers++;
             tally.answers_at_home += attempt->home;
-            tally.copies += found ? command->other && item_has_data(command->other, found->data,
-                                                                    found->size)
-                                  : command->outcome == OUTCOME_SAME;
+            tally.copies +=
+                found ? command->other && item_has_data(command->other, found->data, found->size)
+                      : command->outcome == OUTCOME_SAME;
         }
     }
     return tally;
@@ -144,10 +145,10 @@ static bool must_wait(const struct operation *operation, const struct tally *tal
         return true;
     if (operation->verb == VERB_DELETE)
         return tally->late && !tally->answers;
-    /* An add needs a server that would know of an earlier claim. */
-    if (operation->verb == VERB_ADD && !tally->answers_at_home && tally->late_at_home)
+    /* A claim needs a server that would know of an earlier one. */
+    if (verb_claims(operation->verb) && !tally->answers_at_home && tally->late_at_home)
         return true;
-    if (is_write(operation->verb))
+    if (verb_writes(operation->verb))
         return tally->late && !tally->copies;
     /* A wrong "missing" breaks a connection, and a copy away from home may be an old one. */
     return operation->found ? tally->late_at_home && !tally->answers_at_home : tally->late_at_home;
@@ -164,27 +165,32 @@ static enum tcpstore_status verdict(const struct operation *operation, const str
     return tally->copies ? TCPSTORE_OK : TCPSTORE_UNAVAILABLE;
 }
 
-/* Takes a lost claim off the servers that accepted it, unless the caller has written the key since. */
+/* Takes a lost claim off the servers that accepted it, unless the caller has written the key since.
+ * An update has replaced something, so there the winner takes its place. */
 static void withdraw(struct operation *operation)
 {
-    const struct operation_hooks *hooks = &operation->all->hooks;
-    const struct item *latest = hooks->latest(hooks->context, operation->item);
+    if (!verb_claims(operation->verb) || !operation->found)
+        return;
 
-    if (operation->verb != VERB_ADD || !operation->found || (latest && latest != operation->item))
+    const struct held *held = ledger_find(operation->all->ledger, operation->item);
+    if (held && !held_is(held, operation->item))
         return;
     for (struct attempt *attempt = operation->attempts; attempt; attempt = attempt->next) {
         struct request *request = &attempt->request;
 
-        if (!attempt->pending && request->command.outcome == OUTCOME_SAME &&
-            attempt_on(operation, request->server) == attempt &&
-            request->command.verb == VERB_ADD && server_state(request->server) != SERVER_DOWN)
-            ask(operation, request->server, VERB_DELETE);
+        if (attempt->pending || attempt->withdrawn || request->command.outcome != OUTCOME_SAME ||
+            server_state(request->server) == SERVER_DOWN)
+            continue;
+        attempt->withdrawn = true;
+        ask(operation, request->server, operation->verb == VERB_ADD ? VERB_DELETE : VERB_RENEW,
+            operation->found)
+            ->withdrawn = true;
     }
 }
 
 static void finish(struct operation *operation)
 {
-    const struct operation_hooks *hooks = &operation->all->hooks;
+    struct operations *all = operation->all;
     struct tally tally = count(operation);
     struct tcpstore_result result = {
         .status = verdict(operation, &tally),
@@ -197,7 +203,7 @@ static void finish(struct operation *operation)
     g_queue_unlink(operation->queue, &operation->link);
     operation->queue = NULL;
     withdraw(operation);
-    hooks->finished(hooks->context, operation->verb, operation->item, &result);
+    all->finished(all->context, operation->verb, operation->item, &result);
     if (operation->done)
         operation->done(operation->context, &result);
     release(operation);
@@ -206,13 +212,15 @@ static void finish(struct operation *operation)
 /* Asks more servers if that is needed, and returns whether there is anything to wait for. */
 static bool advance(struct operation *operation)
 {
-    const struct operation_hooks *hooks = &operation->all->hooks;
+    if (operation->verb == VERB_GET) {
+        ask_enough(operation, NULL);
+    } else if (verb_writes(operation->verb) && !operation->found) {
+        struct held *held = ledger_find(operation->all->ledger, operation->item);
 
-    /* A command that is sent now would overtake whatever the caller has done to the key since. */
-    if (operation->verb == VERB_GET ||
-        (is_write(operation->verb) && !operation->found &&
-         hooks->latest(hooks->context, operation->item) == operation->item))
-        ask_enough(operation);
+        /* A command sent now would overtake whatever the caller has done to the key since. */
+        if (held && held_is(held, operation->item))
+            ask_enough(operation, held);
+    }
 
     struct tally tally = count(operation);
     return must_wait(operation, &tally);
@@ -220,12 +228,11 @@ static bool advance(struct operation *operation)
 
 static void note_other(struct operation *operation, struct item *other)
 {
-    const struct item *found = operation->found;
-    bool matters = operation->verb == VERB_ADD || (operation->verb == VERB_GET && other->readable) ||
-                   (operation->verb == VERB_RENEW &&
-                    other->record.version > operation->item->record.version);
+    bool matters = operation->verb == VERB_GET
+                       ? other->readable
+                       : verb_yields(operation->verb, operation->item, other);
 
-    if (matters && (!found || other->record.version > found->record.version)) {
+    if (matters && (!operation->found || item_outranks(other, operation->found))) {
         item_unref(operation->found);
         operation->found = item_ref(other);
     }
@@ -267,7 +274,7 @@ static struct operation *operation_new(struct operations *all, enum verb verb, s
         .all = all,
         .link.data = operation,
         .verb = verb,
-        .item = item_ref(item),
+        .item = item,
         .done = done,
         .context = context,
         .holds = 1,
@@ -280,7 +287,7 @@ void operation_start(struct operations *all, enum verb verb, struct item *item, 
 {
     struct operation *operation = operation_new(all, verb, item, done, context);
 
-    ask_enough(operation);
+    ask_enough(operation, verb == VERB_GET ? NULL : ledger_find(all->ledger, item));
     enqueue(operation, operation->attempts ? &all->waiting : &all->idle);
 }
 
@@ -289,7 +296,7 @@ void operation_start_lost(struct operations *all, struct item *item, struct item
 {
     struct operation *operation = operation_new(all, VERB_ADD, item, done, context);
 
-    operation->found = item_ref(other);
+    operation->found = other;
     enqueue(operation, &all->idle);
 }
 
@@ -309,12 +316,12 @@ void operations_review(struct operations *all)
     }
 }
 
-struct operations *operations_new(struct cluster *cluster, const struct operation_hooks *hooks)
+struct operations *operations_new(struct cluster *cluster, struct ledger *ledger,
+                                  operation_finished *finished, void *context)
 {
-    struct operations *all = g_new0(struct operations, 1);
+    struct operations *all = g_new(struct operations, 1);
 
-    all->cluster = cluster;
-    all->hooks = *hooks;
+    *all = (struct operations){cluster, ledger, finished, context, G_QUEUE_INIT, G_QUEUE_INIT};
     return all;
 }
 

@@ -37,7 +37,7 @@ struct tcpstore_record {
 enum tcpstore_status {
     TCPSTORE_OK,          /* Found; or written to at least one server; or deleted. */
     TCPSTORE_MISSING,     /* get: a server that should have the key answered, and none has it. */
-    TCPSTORE_TAKEN,       /* add: the key has another record. */
+    TCPSTORE_TAKEN,       /* add and update: another record is in the way. */
     TCPSTORE_UNAVAILABLE, /* No server that matters answered or had room. Carry on unprotected. */
 };
 
@@ -45,7 +45,7 @@ enum tcpstore_status {
 struct tcpstore_result {
     enum tcpstore_status status;
     struct tcpstore_key key;
-    struct tcpstore_record record; /* get with OK, and add with TAKEN. */
+    struct tcpstore_record record; /* get with OK, and TAKEN. */
     unsigned copies;               /* The servers known to have the record. */
 };
 
@@ -71,7 +71,7 @@ void tcpstore_free(struct tcpstore *store);
 bool tcpstore_configure(struct tcpstore *store, char *const *servers, unsigned replicas,
                         GError **error);
 
-/* In all four, `done` may be NULL. */
+/* In all five, `done` may be NULL. */
 
 /* Asks every server that may have the key, and gives the highest version. */
 void tcpstore_get(struct tcpstore *store, struct tcpstore_key key, tcpstore_done *done,
@@ -83,9 +83,16 @@ void tcpstore_set(struct tcpstore *store, struct tcpstore_key key,
                   const struct tcpstore_record *record, tcpstore_done *done, void *context);
 
 /* Like tcpstore_set(), but TAKEN, with nothing written or held, if any replica has a different
- * record. Adding an identical record succeeds. Of two that race, at most one wins; both may lose. */
+ * record. Adding an identical record succeeds. Of two that race, at most one wins; both may lose.
+ */
 void tcpstore_add(struct tcpstore *store, struct tcpstore_key key,
                   const struct tcpstore_record *record, tcpstore_done *done, void *context);
+
+/* Like tcpstore_add(), but replaces lower versions, at the price of a second round trip. After
+ * TAKEN nothing is held. If both of two racers lose, each is shown the other's record, so take
+ * what to do next from tcpstore_get(), which settles on one. */
+void tcpstore_update(struct tcpstore *store, struct tcpstore_key key,
+                     const struct tcpstore_record *record, tcpstore_done *done, void *context);
 
 /* Releases the record and removes it from every server that answers. */
 void tcpstore_delete(struct tcpstore *store, struct tcpstore_key key, tcpstore_done *done,

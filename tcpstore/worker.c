@@ -115,7 +115,7 @@ static memcached_return_t write_key(memcached_st *client, const struct command *
     if (command->verb == VERB_DELETE)
         return memcached_delete(client, name, item->name_length, 0);
     if (command->verb == VERB_GET ||
-        (command->other && command->other->record.version > item->record.version))
+        (command->other && verb_yields(command->verb, item, command->other)))
         return MEMCACHED_SUCCESS;
     if (command->verb == VERB_ADD || command->outcome == OUTCOME_ABSENT)
         return memcached_add(client, name, item->name_length, item->data, item->size, ttl, 0);
@@ -123,20 +123,61 @@ static memcached_return_t write_key(memcached_st *client, const struct command *
                          command->cas);
 }
 
-static memcached_return_t run_batch(memcached_st *client, const struct batch *batch)
+static size_t select_commands(const struct batch *batch, bool (*wanted)(const struct command *),
+                              struct batch *selection)
 {
-    struct batch renewals = {.length = 0};
-    memcached_return_t status = MEMCACHED_SUCCESS;
-
+    selection->length = 0;
     for (size_t i = 0; i < batch->length; i++)
-        if (batch->commands[i]->verb == VERB_RENEW)
-            renewals.commands[renewals.length++] = batch->commands[i];
-    if (renewals.length)
-        status = read_keys(client, &renewals);
+        if (wanted(batch->commands[i]))
+            selection->commands[selection->length++] = batch->commands[i];
+    return selection->length;
+}
 
+static bool compares_versions(const struct command *command)
+{
+    return command->verb == VERB_UPDATE || command->verb == VERB_RENEW;
+}
+
+static bool needs_reading(const struct command *command)
+{
+    return command->verb != VERB_DELETE;
+}
+
+bool command_fell_short(const struct command *command)
+{
+    if (command->outcome == OUTCOME_OTHER)
+        return compares_versions(command) &&
+               !verb_yields(command->verb, command->item, command->other);
+    return command->outcome == OUTCOME_ABSENT && verb_writes(command->verb);
+}
+
+static memcached_return_t run_once(memcached_st *client, const struct batch *batch)
+{
+    memcached_return_t status = MEMCACHED_SUCCESS;
+    struct batch some;
+
+    if (select_commands(batch, compares_versions, &some))
+        status = read_keys(client, &some);
     for (size_t i = 0; i < batch->length && memcached_success(status); i++)
         status = write_key(client, batch->commands[i]);
-    return memcached_success(status) ? read_keys(client, batch) : status;
+    if (!memcached_success(status))
+        return status;
+
+    /* The answer to any read shows that the deletes ahead of it have run. */
+    if (!select_commands(batch, needs_reading, &some))
+        some.commands[some.length++] = batch->commands[0];
+    return read_keys(client, &some);
+}
+
+/* A write that fell short was refused, or crossed another instance's. A second try tells which. */
+static memcached_return_t run_batch(memcached_st *client, const struct batch *batch)
+{
+    memcached_return_t status = run_once(client, batch);
+    struct batch again;
+
+    if (status == MEMCACHED_SUCCESS && select_commands(batch, command_fell_short, &again))
+        return run_once(client, &again);
+    return status;
 }
 
 /* Moves the first commands from `backlog` to `taken`. Only one command for each key can be read
@@ -154,6 +195,7 @@ static void form_batch(struct worker *worker, GQueue *backlog, GQueue *taken, st
             continue;
         g_queue_unlink(backlog, &command->link);
         g_queue_push_tail_link(taken, &command->link);
+        command->outcome = OUTCOME_ABSENT;
         batch->commands[batch->length++] = command;
     }
     g_hash_table_remove_all(worker->keys);

@@ -9,11 +9,30 @@ enum verb {
     VERB_GET,
     VERB_SET,
     VERB_ADD,
-    VERB_RENEW, /* Set, unless the server has a higher version. */
+    VERB_UPDATE, /* Set, if the server has nothing or a lower version. */
+    VERB_RENEW,  /* Set, unless the server has a higher version. */
     VERB_DELETE,
 };
 
-/* What the server has under the key once the command has run. */
+static inline bool verb_writes(enum verb verb)
+{
+    return verb != VERB_GET && verb != VERB_DELETE;
+}
+
+static inline bool verb_claims(enum verb verb)
+{
+    return verb == VERB_ADD || verb == VERB_UPDATE;
+}
+
+/* Whether a write of `item` must leave `other` in place. */
+static inline bool verb_yields(enum verb verb, const struct item *item, const struct item *other)
+{
+    return verb == VERB_ADD ||
+           (verb == VERB_UPDATE && other->record.version >= item->record.version) ||
+           (verb == VERB_RENEW && other->record.version > item->record.version);
+}
+
+/* What the server has under the key once the command has run. Deletes are taken on trust. */
 enum outcome {
     OUTCOME_FAILED, /* It did not say. */
     OUTCOME_ABSENT,
@@ -32,6 +51,9 @@ struct command {
     uint64_t cas;       /* Of what was found. */
     const char *cause;  /* With OUTCOME_FAILED: static text. */
 };
+
+/* Whether an answered write did not take effect although nothing stood in its way. */
+bool command_fell_short(const struct command *command);
 
 struct worker;
 
