@@ -34,7 +34,7 @@ def each(machines: Iterable[Machine], action: Callable[[Machine], object]) -> No
 
 
 def take_down(name: str) -> None:
-    """Needs nothing but the pinned namespaces, so it works whatever has crashed or is half built."""
+    """Needs only the pinned namespaces, so it works whatever has crashed or is half built."""
     home = directory(name)
     if not home.exists():
         return

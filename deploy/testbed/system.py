@@ -136,7 +136,8 @@ def _identity(path: Path | str) -> tuple[int, int] | None:
 def processes_in(networks: Iterable[Path]) -> list[int]:
     wanted = {_identity(path) for path in networks} - {None}
     pids = (int(name) for name in os.listdir("/proc") if name.isdigit())
-    return [pid for pid in pids if pid != os.getpid() and _identity(f"/proc/{pid}/ns/net") in wanted]
+    return [pid for pid in pids
+            if pid != os.getpid() and _identity(f"/proc/{pid}/ns/net") in wanted]
 
 
 def empty_networks(networks: list[Path]) -> None:

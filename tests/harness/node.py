@@ -249,4 +249,5 @@ class Node(Place):
 
 def peer_commands(interface, own, peers):
     return [command for local, peer in zip(own, peers) for command in (
-        f"address add {local} peer {peer} dev {interface}", f"route replace {peer} dev {interface}")]
+        f"address add {local} peer {peer} dev {interface}",
+        f"route replace {peer} dev {interface}")]
