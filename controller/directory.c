@@ -42,6 +42,11 @@ void directory_set(struct directory *directory, const struct prefix *prefix, voi
         g_hash_table_remove(directory->values, prefix);
 }
 
+void *directory_get(const struct directory *directory, const struct prefix *prefix)
+{
+    return g_hash_table_lookup(directory->values, prefix);
+}
+
 void *directory_find(const struct directory *directory, const struct addr *addr)
 {
     for (int length = 128; length >= 0; length--) {
@@ -49,7 +54,7 @@ void *directory_find(const struct directory *directory, const struct addr *addr)
             continue;
 
         struct prefix prefix = prefix_of(addr, length);
-        void *value = g_hash_table_lookup(directory->values, &prefix);
+        void *value = directory_get(directory, &prefix);
 
         if (value)
             return value;

@@ -6,12 +6,18 @@
  * and the time is site->now. driver.c and session.c connect it to the world. */
 #pragma once
 
+#include <inttypes.h>
+
 #include "controller/directory.h"
 #include "controller/rollout.h"
 #include "controller/site.h"
+#include "lib/lines.h"
 
 /* The name of the SMuxes as a place for a VIP. */
 #define SMUX "smux"
+
+/* The table size of every http and tls service: a reply port has its bucket in its low bits. */
+#define L7_BUCKETS 64
 
 enum role {
     ROLE_SWITCH,
@@ -27,6 +33,11 @@ struct cost {
     uint32_t tunnel, ecmp;
 };
 
+struct local_cost {
+    struct node *tor;
+    struct cost cost;
+};
+
 struct node {
     /* Stored. */
     char *name;
@@ -36,13 +47,15 @@ struct node {
     struct cost budget;
     uint32_t connection_entries;
     bool drained;
+    bool forgotten;
 
     /* Its session. */
     GString *outbox; /* NULL while it has none. */
     struct session *session;
     uint64_t sent, applied; /* The last generation that concerns it, and the last that it has. */
-    bool wants_commit;
-    uint64_t census; /* The token of a census that it has not answered, or 0. */
+    uint64_t census;        /* The token of a census that it has not answered, or 0. */
+
+    uint64_t settings_generation; /* In which its site record last changed. */
 
     /* Its condition. */
     int64_t heard_at, problem_at;
@@ -89,7 +102,7 @@ struct member {
     char *local;        /* The rack whose local mapping it is to serve, or NULL. */
     int64_t retires_at; /* 0 while it is in the spec; then the end of its drain, by site->now. */
 
-    uint32_t available, weight_class; /* Adaptive dispatch. */
+    double available; /* Adaptive dispatch: the capacity that it last reported. */
     bool has_available;
 
     /* From the last record: the buckets that it owns in the residual mapping and in all of them,
@@ -119,8 +132,9 @@ struct pool {
     GArray *blocks;
     char **instances; /* L7: the names that the planner chose; NULL for every instance. */
     struct rollout *rollout;
-    struct cost cost;        /* Of the residual mapping and the blocks. */
-    GHashTable *local_costs; /* A ToR's name to the struct cost of its mapping; may be NULL. */
+    struct cost cost;    /* Of the residual mapping and the blocks. */
+    GArray *local_costs; /* Of struct local_cost: the local mappings that are on their ToRs. */
+    uint32_t n_buckets;
 
     /* A change is something that must be stored and that callers wait for, unlike an adaptive
      * reweighing or a shorter candidate list. These count changes. */
@@ -144,6 +158,8 @@ struct vip {
     char *blocked; /* Why it is not on the switch that is wanted, or NULL. */
     char *refused_by;
     int64_t refused_until;
+    bool move_asked; /* An operator pinned it, and it has not got there yet. */
+    bool unsaved;
     GPtrArray *switches; /* Of struct node *: those that have it in their `vips`. */
     struct record record;
 };
@@ -161,6 +177,7 @@ struct site {
     uint64_t generation;     /* The last one published. */
     uint32_t next_id;
     uint64_t generations_reserved, ids_reserved; /* The store's promise that none is used twice. */
+    bool counters_unsaved;
     uint8_t secret[32];
     bool started, serving;
 
@@ -169,6 +186,7 @@ struct site {
     GHashTable *racks;                /* A ToR's name to its struct rack. */
     struct directory *rack_directory; /* An address to the same. */
     uint64_t settings_generation;
+    char *settings_line; /* The site record, once it has been needed. */
 
     GHashTable *nodes;                /* By name. */
     GPtrArray *smuxes, *instances;    /* Of struct node *. */
@@ -180,16 +198,19 @@ struct site {
     GHashTable *named;   /* The same by key. */
     GHashTable *members; /* By id. */
     GHashTable *vips;    /* By struct addr *. */
-    GHashTable *gone;    /* By key: deleted pools that some node may still have. */
+    GPtrArray *gone;     /* Deleted pools that some node may still have. */
+
+    GHashTable *parted_vips; /* The set whose routes have parts. */
 
     /* Sets of work for site_step(). */
     GHashTable *dirty_pools, *staged_pools, *draining_pools, *outgoing_pools;
     GHashTable *dirty_vips, *outgoing_vips;
     GHashTable *unsaved_nodes, *outgoing_nodes;
-    GHashTable *talking;    /* Nodes with something in their outbox. */
-    bool hosts_changed;     /* Members may be on other nodes. */
-    bool switches_changed;  /* VIPs may have other targets. */
-    bool instances_changed; /* L7 services may have other members. */
+    GHashTable *uncommitted; /* Nodes that were sent a part of this generation. */
+    GHashTable *talking;     /* Nodes with something in their outbox. */
+    bool hosts_changed;      /* Members may be on other nodes. */
+    bool switches_changed;   /* VIPs may have other targets. */
+    bool instances_changed;  /* L7 services may have other members. */
     bool settings_changed;
     int64_t ticked_at, census_at, retry_at;
     uint64_t census;
@@ -226,6 +247,9 @@ void site_step(struct site *site);
 
 struct node *node_new(struct site *site, const char *name, enum role role);
 void node_free(struct node *node);
+
+/* Takes it out of the site, and leaves it to the caller to free. */
+void node_forget(struct site *site, struct node *node);
 struct node *node_find(const struct site *site, const char *name);
 
 /* Takes the addresses and budgets of a hello, or of the stored form, which node_describe() gives.
@@ -235,6 +259,7 @@ json_t *node_describe(const struct node *node);
 
 /* Heard from lately, with no problem, and reachable: fit for new work unless drained. */
 bool node_is_up(const struct node *node);
+bool node_is_mux(const struct node *node);
 bool node_is_dead(const struct node *node);
 
 /* Whether a rollout waits for this node. */
@@ -247,15 +272,18 @@ struct addr node_tunnel_address(const struct site *site, const struct node *node
 void node_heard(struct site *site, struct node *node);
 void node_set_problem(struct site *site, struct node *node, const char *problem);
 void node_changed(struct site *site, struct node *node);
-void nodes_judge_reach(struct site *site, GHashTable *suspects);
+void nodes_judge_reach(struct site *site);
 void nodes_tick(struct site *site);
 
 /* reports.c */
 
-/* Begins a session, for the name `allowed` or with NULL any. The node's outbox then has the welcome
- * and the snapshot. A session that the node already had must be ended first. */
-struct node *node_admit(struct site *site, const json_t *hello, const char *allowed,
-                        GError **error);
+/* The node that a hello speaks for, which joins the site if it is new. `allowed` is the only name
+ * that it may have, or NULL for any. */
+struct node *node_identify(struct site *site, const json_t *hello, const char *allowed,
+                           GError **error);
+
+/* Begins a session with the welcome and the snapshot. An earlier one must have been hung up. */
+void node_welcome(struct site *site, struct node *node);
 void node_receive(struct site *site, struct node *node, const char *type, json_t *message);
 void node_hang_up(struct site *site, struct node *node);
 
@@ -309,8 +337,13 @@ void members_reconcile(struct site *site, struct pool *pool);
 bool members_retire(struct site *site, struct pool *pool);
 
 struct node *member_locate(const struct site *site, const struct member *member);
+bool member_is_instance(const struct member *member);
+bool member_has_drained(const struct site *site, const struct member *member);
 bool member_is_healthy(const struct member *member);
 void member_set_health(struct site *site, struct member *member, enum health health);
+
+/* Whether a member is on its way out of a bucket or of the pool. */
+bool pool_is_draining(const struct pool *pool);
 
 /* goals.c */
 
@@ -320,7 +353,7 @@ bool member_is_active(const struct site *site, const struct member *member);
 void goals_for_pool(const struct site *site, const struct pool *pool, struct goals *goals);
 void goals_clear(struct goals *goals);
 
-/* Turns the capacity that hosts reported into weight classes, if the interval has passed. */
+/* Has an adaptive pool reweighed by what its hosts reported, if its interval has passed. */
 void pool_adapt(struct site *site, struct pool *pool);
 
 /* blocks.c */
@@ -335,16 +368,19 @@ void blocks_release(struct pool *pool, uint32_t member);
 
 /* compile.c */
 
+/* Where the tunnel to a member ends; unset if there is no such place. */
+struct addr member_host(const struct site *site, const struct member *member);
+
 /* The record of the pool's present state, for service_free(). */
 struct service *pool_compile(const struct site *site, const struct pool *pool);
 
 /* Updates the members' counts and the pool's costs from its record. */
-void pool_tally(struct pool *pool, const struct service *record);
+void pool_tally(const struct site *site, struct pool *pool, const struct service *record);
 
 /* census.c */
 
 void census_ask(struct site *site);
-void census_answer(struct site *site, struct node *node, const json_t *message);
+void census_answer(struct site *site, struct node *node, json_t *message);
 
 /* vips.c */
 
@@ -364,7 +400,9 @@ bool vip_is_moving(const struct vip *vip);
 
 /* Takes the next step of a move. Returns whether the VIP is at rest where it should be. */
 bool vip_advance(struct site *site, struct vip *vip);
-void vip_enlist_switches(struct site *site, struct vip *vip);
+
+/* Takes up a route that was loaded from the store. */
+void vip_resume(struct site *site, struct vip *vip);
 
 /* room.c */
 
@@ -375,17 +413,13 @@ struct cost switch_load(const struct node *node, const struct vip *except);
  * then returned in `layout`. With `alone`, it asks about switches that hold nothing else. */
 bool room_for(const struct site *site, const struct vip *vip, const struct node *node, bool alone,
               struct route *layout, GError **error);
-void layout_clear(struct route *layout);
 
 /* persist.c */
 
 bool site_load(struct site *site, GError **error);
-void persist_counters(struct site *site, struct store_batch *batch);
-void persist_node(const struct node *node, bool exists, struct store_batch *batch);
+
+/* Reserves more generations and ids if they are running out, and returns whether it did. */
+bool persist_counters(struct site *site, struct store_batch *batch);
+void persist_node(const struct node *node, struct store_batch *batch);
 void persist_pool(const struct site *site, const struct pool *pool, struct store_batch *batch);
 void persist_vip(const struct vip *vip, struct store_batch *batch);
-
-/* driver.c and session.c */
-
-void driver_wake(struct driver *driver);
-void driver_free(struct driver *driver);

@@ -108,15 +108,20 @@ void service_free(struct service *service)
     g_free(service);
 }
 
-void route_free(struct route *route)
+void route_clear(struct route *route)
 {
-    if (!route)
-        return;
     for (size_t i = 0; i < route->n_parts; i++)
         g_free(route->parts[i].holder);
     g_free(route->parts);
     g_free(route->holder);
     g_free(route->leaver);
+    *route = (struct route){.vip = route->vip};
+}
+
+void route_free(struct route *route)
+{
+    if (route)
+        route_clear(route);
     g_free(route);
 }
 

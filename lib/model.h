@@ -185,6 +185,7 @@ void service_free(struct service *service);
 
 struct route *route_from_json(const json_t *json, GError **error);
 json_t *route_to_json(const struct route *route);
+void route_clear(struct route *route); /* Leaves only the VIP. */
 void route_free(struct route *route);
 
 struct site_settings *site_settings_from_json(const json_t *json, GError **error);
