@@ -63,10 +63,10 @@ struct connection {
     __u32 remote_fin; /* After the remote end's FIN. */
 };
 
-#define HALF_OPEN_S 35  /* Longer than the longest pause between Linux's SYN-ACKs. */
-#define CLOSING_S 300   /* Both FINs are seen, and one is not acknowledged. */
-#define TIME_WAIT_S 60  /* As long as Linux keeps the socket. */
-#define LINGER_S 2      /* Closed with no socket left: only for packets under way. */
+#define HALF_OPEN_S 35   /* Longer than the longest pause between Linux's SYN-ACKs. */
+#define CLOSING_S 300    /* Both FINs are seen, and one is not acknowledged. */
+#define TIME_WAIT_S 60   /* As long as Linux keeps the socket. */
+#define LINGER_S 2       /* Closed with no socket left: only for packets under way. */
 #define TCP_IDLE_S 86400 /* For connections that no service of the same protocol speaks for. */
 #define UDP_IDLE_S 60
 #define PROTOCOL_NUMBER_TCP 6
@@ -191,7 +191,7 @@ struct snat_source {
     X(EVENT_ASKED, "asked")                                                                        \
     X(EVENT_ASKED_CACHED, "asked_cached")                                                          \
     X(EVENT_MISSED, "missed")                                                                      \
-    X(EVENT_PASSED_ON, "passed_on")                                                    \
+    X(EVENT_PASSED_ON, "passed_on")                                                                \
     X(EVENT_HUNTED, "hunted")                                                                      \
     X(EVENT_TAUGHT, "taught")                                                                      \
     X(EVENT_PROBED, "probed")                                                                      \

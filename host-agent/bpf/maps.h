@@ -67,7 +67,7 @@ MAP(hidden, HASH, struct endpoint, __u32, MAX_LOCAL_BACKENDS, BPF_F_NO_PREALLOC)
 
 MAP(fabric, LPM_TRIE, struct trie_key, __u32, 65536, BPF_F_NO_PREALLOC);
 MAP(racks, LPM_TRIE, struct trie_key, __u32, 65536, BPF_F_NO_PREALLOC);
-MAP(locals, LPM_TRIE, struct trie_key, __u32, 65536, BPF_F_NO_PREALLOC);   /* Host and guests. */
+MAP(locals, LPM_TRIE, struct trie_key, __u32, 65536, BPF_F_NO_PREALLOC);    /* Host and guests. */
 MAP(interior, LPM_TRIE, struct trie_key, __u32, 131072, BPF_F_NO_PREALLOC); /* Needs no SNAT. */
 
 MAP(meters, PERCPU_HASH, struct meter_key, struct meter, 65536, BPF_F_NO_PREALLOC);

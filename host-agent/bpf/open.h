@@ -165,7 +165,8 @@ VERIFIED_ONCE int open_through_vip(struct __sk_buff *skb, const struct view *vie
         is_taken(skb, &connection->inside, view->now) &&
         !remap_port(skb, &connection->inside, view->now))
         return drop(DROP_NO_PORT);
-    if (!add_transient(&view->flow, connection) || !translate_packet(skb, view, &connection->inside))
+    if (!add_transient(&view->flow, connection) ||
+        !translate_packet(skb, view, &connection->inside))
         return drop(DROP_KERNEL_REFUSED);
     __sync_fetch_and_add(&backend->opened, 1);
     meter_packet(&connection->meter, view);
@@ -197,7 +198,8 @@ VERIFIED_ONCE int open_direct(struct __sk_buff *skb, const struct view *view)
             return drop(DROP_NO_PORT);
         }
     }
-    if (!add_transient(&view->flow, connection) || !translate_packet(skb, view, &connection->inside))
+    if (!add_transient(&view->flow, connection) ||
+        !translate_packet(skb, view, &connection->inside))
         return drop(DROP_KERNEL_REFUSED);
     return PASS;
 }
@@ -208,7 +210,8 @@ VERIFIED_ONCE int try_snat_port(struct flow *outside, const struct connection *c
     if (!outside || !connection)
         return false;
 
-    const struct snat_source *source = bpf_map_lookup_elem(&snat_sources, &connection->inside.local);
+    const struct snat_source *source =
+        bpf_map_lookup_elem(&snat_sources, &connection->inside.local);
 
     if (!source || !source->n_blocks)
         return false;

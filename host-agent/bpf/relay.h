@@ -62,8 +62,8 @@ ALWAYS_INLINE bool application_is_dead(struct __sk_buff *skb, const struct local
 {
     const struct flow listener = {view->flow.remote, backend->address, 0, backend->port, 0};
 
-    return backend->failing || (backend->guest ? view->now < backend->refusing_until
-                                               : !socket_state(skb, &listener));
+    return backend->failing ||
+           (backend->guest ? view->now < backend->refusing_until : !socket_state(skb, &listener));
 }
 
 ALWAYS_INLINE void adapt_threshold(struct local_backend *backend, bool accepted)

@@ -92,8 +92,7 @@ VERIFIED_ONCE int protect(const struct flow *outside, struct connection *transie
         return 0;
 
     struct connection copy = *transient;
-    const bool is_load =
-        copy.backend && !(copy.flags & (CONNECTION_SNAT | CONNECTION_LOCAL_FIN));
+    const bool is_load = copy.backend && !(copy.flags & (CONNECTION_SNAT | CONNECTION_LOCAL_FIN));
 
     copy.flags |= CONNECTION_OPEN | CONNECTION_PROTECTED | (is_load ? CONNECTION_COUNTED : 0);
     if (!bpf_map_update_elem(&aliases, &copy.inside, outside, BPF_ANY) &&

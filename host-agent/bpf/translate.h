@@ -18,7 +18,7 @@ ALWAYS_INLINE __u64 sum_address(const struct addr *address)
 
 /* Returns the change to the pseudo-header, or -1. */
 VERIFIED_ONCE int write_addresses(struct __sk_buff *skb, __u32 offset, __u32 v6,
-                                    const struct addr *source, const struct addr *destination)
+                                  const struct addr *source, const struct addr *destination)
 {
     const struct cursor cursor = CURSOR_OF(skb);
 
@@ -56,7 +56,7 @@ VERIFIED_ONCE int write_addresses(struct __sk_buff *skb, __u32 offset, __u32 v6,
 }
 
 ALWAYS_INLINE int write_ports(struct __sk_buff *skb, __u32 offset, __be16 source,
-                                __be16 destination)
+                              __be16 destination)
 {
     const struct cursor cursor = CURSOR_OF(skb);
     __u32 *ports = cursor_at(&cursor, offset, sizeof(*ports));
@@ -94,7 +94,7 @@ ALWAYS_INLINE bool mend_checksum(struct __sk_buff *skb, __u32 transport, __u32 p
 
 /* Returns the change to the ICMP message, or -1. */
 ALWAYS_INLINE int translate_quote(struct __sk_buff *skb, const struct view *view,
-                                    const struct flow *to)
+                                  const struct flow *to)
 {
     const bool v6 = view->packet.v6, from_remote = view->outbound;
     const int addresses =
@@ -137,12 +137,12 @@ VERIFIED_ONCE int translate_error(struct __sk_buff *skb, const struct view *view
                                 : addr_equal(&packet->source, &view->flow.remote) ? &to->remote
                                                                                   : &packet->source;
     const int addresses = write_addresses(skb, packet->network, packet->v6, source,
-                                            view->outbound ? &to->remote : &to->local);
+                                          view->outbound ? &to->remote : &to->local);
 
     /* Only ICMPv6 has a pseudo-header. */
-    return addresses >= 0 && mend_checksum(skb, packet->transport, packet->protocol,
-                                           packet->v6 ? addresses : 0,
-                                           translate_quote(skb, view, to));
+    return addresses >= 0 &&
+           mend_checksum(skb, packet->transport, packet->protocol, packet->v6 ? addresses : 0,
+                         translate_quote(skb, view, to));
 }
 
 VERIFIED_ONCE int translate_packet(struct __sk_buff *skb, const struct view *view,
@@ -153,15 +153,15 @@ VERIFIED_ONCE int translate_packet(struct __sk_buff *skb, const struct view *vie
 
     const struct packet *packet = &view->packet;
     const bool out = view->outbound;
-    const int addresses = write_addresses(skb, packet->network, packet->v6,
-                                            out ? &to->local : &to->remote,
-                                            out ? &to->remote : &to->local);
+    const int addresses =
+        write_addresses(skb, packet->network, packet->v6, out ? &to->local : &to->remote,
+                        out ? &to->remote : &to->local);
 
     if (packet->fragment == FRAGMENT_LATER)
         return addresses >= 0;
 
     const int ports = write_ports(skb, packet->transport, out ? to->local_port : to->remote_port,
-                                    out ? to->remote_port : to->local_port);
+                                  out ? to->remote_port : to->local_port);
 
     return mend_checksum(skb, packet->transport, packet->protocol, addresses, ports);
 }

@@ -1,0 +1,78 @@
+#include "host-agent/networks.h"
+
+#include "host-agent/layout.h"
+#include "host-agent/mirror.h"
+#include "lib/mix.h"
+
+#include "host.skel.h"
+
+struct networks {
+    struct mirror *fabric, *racks, *locals, *interior;
+};
+
+/* Link-local, multicast and broadcast traffic never leaves the site. */
+static const char *const link_scopes[] = {"169.254.0.0/16", "224.0.0.0/3", "fe80::/10", "ff00::/8"};
+
+struct networks *networks_new(const struct host_bpf *bpf)
+{
+    struct networks *networks = g_new(struct networks, 1);
+
+    *networks = (struct networks){mirror_new(bpf->maps.fabric), mirror_new(bpf->maps.racks),
+                                  mirror_new(bpf->maps.locals), mirror_new(bpf->maps.interior)};
+    return networks;
+}
+
+void networks_free(struct networks *networks)
+{
+    if (!networks)
+        return;
+    mirror_free(networks->fabric);
+    mirror_free(networks->racks);
+    mirror_free(networks->locals);
+    mirror_free(networks->interior);
+    g_free(networks);
+}
+
+uint32_t networks_rack_number(const char *name)
+{
+    uint64_t hash = 0;
+
+    for (; *name; name++)
+        hash = mix64(hash + (unsigned char)*name);
+    return (uint32_t)hash ? hash : 1;
+}
+
+static void put_prefixes(struct mirror *mirror, const GArray *prefixes, uint32_t value)
+{
+    for (size_t i = 0; i < prefixes->len; i++)
+        mirror_put(mirror, &g_array_index(prefixes, struct prefix, i), &value);
+}
+
+bool networks_install(struct networks *networks, const struct site_settings *site,
+                      const GArray *locals, GError **error)
+{
+    put_prefixes(networks->fabric, site->fabric, true);
+    if (!mirror_commit(networks->fabric, error))
+        return false;
+
+    put_prefixes(networks->locals, locals, true);
+    if (!mirror_commit(networks->locals, error))
+        return false;
+
+    for (size_t i = 0; i < site->n_racks; i++)
+        put_prefixes(networks->racks, site->racks[i].prefixes,
+                     networks_rack_number(site->racks[i].name));
+    if (!mirror_commit(networks->racks, error))
+        return false;
+
+    put_prefixes(networks->interior, site->fabric, true);
+    put_prefixes(networks->interior, site->pools, true);
+    put_prefixes(networks->interior, locals, true);
+    for (size_t i = 0; i < G_N_ELEMENTS(link_scopes); i++) {
+        struct prefix prefix;
+
+        prefix_parse(link_scopes[i], &prefix);
+        mirror_put(networks->interior, &prefix, &(uint32_t){true});
+    }
+    return mirror_commit(networks->interior, error);
+}
