@@ -61,6 +61,7 @@ def _agent(layout: Layout, node: Node, home: Path, programs: Path) -> Daemon:
         argv += ["--interface", "eth0"]
     if role == "host":
         argv += [f"--guest={prefix}" for prefix in node.prefixes]
+        argv += ["--connections=131072", "--transients=32768", "--table-memory=4"]
     return Daemon("agent", argv, ("127.0.0.1", METRICS_PORTS[role]))
 
 
