@@ -10,6 +10,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, Callable
 
+from .demo import Demo
 from .layout import Options
 from .network import Network, take_down
 from .system import TestbedError
@@ -57,16 +58,26 @@ def attach(args: Namespace) -> Network:
     return network
 
 
-def up(args: Namespace) -> None:
+def bring_up(args: Namespace) -> Network:
     began = time.monotonic()
     network = Network(args.testbed, args.programs, Options(**chosen_options(args)))
     network.bring_up(lambda step: print(f"{step}...", file=sys.stderr))
     print(f"Testbed {network.name} is up after {time.monotonic() - began:.1f} s; "
           f"its logs are in {network.home}/NODE/.", file=sys.stderr)
+    return network
+
+
+def up(args: Namespace) -> None:
+    network = bring_up(args)
     if args.output == "json":
         print(json.dumps({"name": network.name, "url": network.url, "token": network.token}))
     else:
         print(f"URL:   {network.url}\nToken: {network.token}")
+
+
+def demo(args: Namespace) -> None:
+    take_down(args.testbed)
+    Demo(bring_up(args)).run()
 
 
 def down(args: Namespace) -> None:
@@ -76,7 +87,7 @@ def down(args: Namespace) -> None:
 def nodes(args: Namespace) -> None:
     rows = [{"name": m.node.name, "role": m.node.role, "address": m.node.address,
              "address6": m.node.address6, "rack": m.node.rack, "failed": m.failed,
-             **({"guests": m.node.prefixes} if m.node.role == "host" else {})}
+             "guests": m.node.prefixes if m.node.role == "host" else ()}
             for m in attach(args).machines.values()]
     print("[\n" + ",\n".join(f"  {json.dumps(row)}" for row in rows) + "\n]")
 
@@ -124,6 +135,7 @@ def execute(_: Namespace) -> None:
 # Name, function, the arguments that it takes, summary.
 COMMANDS: list[tuple[str, Callable[[Namespace], None], str, str]] = [
     ("up", up, "fixed live output", "start the fat-tree, and return when it has converged"),
+    ("demo", demo, "", "start a fresh testbed, in place of any running one, and give a tour"),
     ("down", down, "", "remove every trace of it"),
     ("nodes", nodes, "output", "list the nodes, as JSON"),
     ("exec", execute, "node", "run the command after -- in a node"),
