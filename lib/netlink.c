@@ -157,12 +157,18 @@ static bool change_route(struct netlink *netlink, uint16_t type, uint16_t flags,
     header->rtm_dst_len = prefix_family_length(&route->prefix);
     header->rtm_protocol = NETLINK_OWNER;
     header->rtm_type = route->type;
+    if (type == RTM_DELROUTE)
+        header->rtm_scope = RT_SCOPE_NOWHERE;
+    else if (route->type == RTN_LOCAL)
+        header->rtm_scope = RT_SCOPE_HOST;
     put_address(message, RTA_DST, &route->prefix.addr);
     mnl_attr_put_u32(message, RTA_TABLE, route->table);
     if (route->interface)
         mnl_attr_put_u32(message, RTA_OIF, route->interface);
-    if (addr_is_set(&route->gateway))
+    if (addr_is_set(&route->gateway)) {
+        header->rtm_flags = addr_is_v4(&route->gateway) ? RTNH_F_ONLINK : 0;
         put_address(message, RTA_GATEWAY, &route->gateway);
+    }
     return exchange(netlink, NULL, NULL);
 }
 
@@ -192,9 +198,10 @@ static int collect_route(const struct nlmsghdr *message, void *list)
         .prefix = get_prefix(found.of[RTA_DST], header->rtm_family, header->rtm_dst_len),
         .table = get_number(found.of[RTA_TABLE]),
         .type = header->rtm_type,
-        .interface = header->rtm_type == RTN_UNICAST ? get_number(found.of[RTA_OIF]) : 0,
     };
 
+    if (route.type == RTN_UNICAST || route.type == RTN_LOCAL)
+        route.interface = get_number(found.of[RTA_OIF]);
     if (found.of[RTA_GATEWAY])
         route.gateway = get_prefix(found.of[RTA_GATEWAY], header->rtm_family, 0).addr;
     g_array_append_val(list, route);
@@ -215,7 +222,9 @@ static bool change_rule(struct netlink *netlink, uint16_t type, uint16_t flags,
 
     header->family = family_of(&rule->source.addr);
     header->src_len = prefix_family_length(&rule->source);
-    header->action = FR_ACT_TO_TBL;
+    header->action = rule->table ? FR_ACT_TO_TBL : FR_ACT_UNREACHABLE;
+    if (rule->interface[0])
+        mnl_attr_put_strz(message, FRA_IIFNAME, rule->interface);
     if (header->src_len)
         put_address(message, FRA_SRC, &rule->source.addr);
     mnl_attr_put_u32(message, FRA_PRIORITY, rule->priority);
@@ -246,6 +255,7 @@ static int collect_rule(const struct nlmsghdr *message, void *list)
         .table = get_number(found.of[FRA_TABLE]),
     };
 
+    get_bytes(found.of[FRA_IIFNAME], rule.interface, sizeof rule.interface - 1);
     if (get_number(found.of[FRA_PROTOCOL]) == NETLINK_OWNER && is_ip(header->family))
         g_array_append_val(list, rule);
     return MNL_CB_OK;
@@ -272,6 +282,7 @@ static int collect_link(const struct nlmsghdr *message, void *list)
     get_bytes(found.of[IFLA_ADDRESS], link.mac, sizeof link.mac);
     get_bytes(found.of[IFLA_STATS64], &counters, sizeof counters);
     link.sent_bytes = counters.tx_bytes;
+    link.unsent_packets = counters.tx_dropped;
     g_array_append_val(list, link);
     return MNL_CB_OK;
 }

@@ -15,15 +15,15 @@ struct kernel_route {
     struct prefix prefix;
     uint32_t table;
     uint32_t type;       /* RTN_UNICAST, RTN_BLACKHOLE and so on. */
-    uint32_t interface;  /* An index, for RTN_UNICAST; else 0. */
-    struct addr gateway; /* Optional. */
+    uint32_t interface;  /* An index, for RTN_UNICAST and RTN_LOCAL; else 0. */
+    struct addr gateway; /* Optional; taken to be on the link. */
 };
 
-/* Packets from `source`, whose length may be that of a whole family, consult `table`. */
 struct kernel_rule {
-    struct prefix source;
+    struct prefix source; /* Its length may be that of the whole family. */
+    char interface[16];   /* Where the packet came in; empty for anywhere. */
     uint32_t priority;
-    uint32_t table;
+    uint32_t table; /* To consult; 0 answers "unreachable". */
 };
 
 struct kernel_link {
@@ -32,7 +32,7 @@ struct kernel_link {
     uint32_t flags; /* IFF_UP and so on. */
     uint32_t mtu;
     uint8_t mac[MAC_LENGTH];
-    uint64_t sent_bytes;
+    uint64_t sent_bytes, unsent_packets;
 };
 
 struct netlink *netlink_open(GError **error);
