@@ -191,6 +191,7 @@ static bool try_rule(void *context, uint32_t rule)
 {
     struct choice *choice = context;
 
+    __builtin_prefetch(choice->rules->actions[rule].shares);
     if (!match_holds(&choice->rules->matches[rule], choice->query))
         return false;
 

@@ -39,9 +39,6 @@ struct slot {
 
 struct branches {
     GArray *places; /* Of struct place, in order of subject. */
-    /* Most lookups miss. A word for every four slots, with two bits set for each clue, says so
-     * predictably, and stays in the cache when the slots do not. */
-    uint64_t *filter;
     size_t mask;
     struct slot slots[];
 };
@@ -278,16 +275,6 @@ static size_t find_slot(const struct branches *branches, uint64_t hash)
     return at;
 }
 
-static uint64_t *filter_word(const struct branches *branches, uint64_t hash)
-{
-    return &branches->filter[(hash & branches->mask) / 4];
-}
-
-static uint64_t filter_bits(uint64_t hash)
-{
-    return UINT64_C(1) << (hash >> 58) | UINT64_C(1) << (hash >> 52 & 63);
-}
-
 static struct rule_index *build(const GArray *entries, unsigned depth);
 
 static struct branches *build_branches(struct filing *filing, unsigned depth)
@@ -299,12 +286,10 @@ static struct branches *build_branches(struct filing *filing, unsigned depth)
 
     branches->places = distinct_places(filing->places);
     branches->mask = size - 1;
-    branches->filter = g_new0(uint64_t, size / 4);
     g_hash_table_iter_init(&piles, filing->piles);
     while (g_hash_table_iter_next(&piles, &key, &pile)) {
         uint64_t hash = GPOINTER_TO_SIZE(key);
 
-        *filter_word(branches, hash) |= filter_bits(hash);
         branches->slots[find_slot(branches, hash)] = (struct slot){hash, build(pile, depth + 1)};
     }
     return branches;
@@ -359,7 +344,6 @@ void rule_index_free(struct rule_index *index)
         for (size_t i = 0; i <= index->branches->mask; i++)
             rule_index_free(index->branches->slots[i].child);
         g_array_unref(index->branches->places);
-        g_free(index->branches->filter);
         g_free(index->branches);
     }
     g_free(index);
@@ -379,10 +363,8 @@ static void visit(struct search *search, struct rule_index *node);
 
 static void follow(struct search *search, const struct branches *branches, uint64_t hash)
 {
-    if (~*filter_word(branches, hash) & filter_bits(hash))
-        return;
-
     struct rule_index *child = branches->slots[find_slot(branches, hash)].child;
+
     if (child)
         visit(search, child);
 }

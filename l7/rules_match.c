@@ -163,6 +163,29 @@ static bool set_sources(struct match *match, json_t *json)
     return match->sources;
 }
 
+static char *move_span(struct span *span, char *to)
+{
+    char *end = mempcpy(to, span->data, span->length);
+
+    span->data = to;
+    return end;
+}
+
+/* With many rules the cost of trying one is its cache misses, so its text goes beside it. */
+static void gather_text(struct match *match)
+{
+    size_t n = match->n_conditions, size = n * sizeof(struct condition);
+
+    for (size_t i = 0; i < n; i++)
+        size += match->conditions[i].name.length + match->conditions[i].pattern.length;
+    match->conditions = g_realloc(match->conditions, size + 1);
+
+    char *text = (char *)(match->conditions + n);
+    for (size_t i = 0; i < n; i++)
+        text =
+            move_span(&match->conditions[i].pattern, move_span(&match->conditions[i].name, text));
+}
+
 bool match_parse(struct match *match, json_t *json, GError **error)
 {
     static const char *const subjects[] = {"host",   "path",   "method", "sni",
@@ -184,6 +207,7 @@ bool match_parse(struct match *match, json_t *json, GError **error)
                                         : !add_condition(match, subject, "", value))
             return fail(error, ERROR_INVALID, "match.%s is malformed or too long", key);
     }
+    gather_text(match);
     return true;
 }
 

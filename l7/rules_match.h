@@ -12,7 +12,7 @@ enum subject {
     SUBJECT_COOKIE,
 };
 
-/* Holds if any of the subject's values fits the pattern. Spans point into the rule's JSON. */
+/* Holds if any of the subject's values fits the pattern. */
 struct condition {
     enum subject subject;
     struct span name; /* Of a header or cookie; else empty. */
