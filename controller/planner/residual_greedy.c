@@ -132,14 +132,59 @@ bool residual_place(struct residual *residual, struct residual_vip *vip)
     return vip->holder != ON_SMUX;
 }
 
+static bool is_overfull(const struct residual *residual, uint32_t link)
+{
+    return residual->load[link] > residual->capacity[link] * (1 + 1e-9);
+}
+
+/* The most that the VIP puts on one overfull link, as a part of its traffic. */
+static double blame(struct residual *residual, const struct residual_vip *vip)
+{
+    const struct flows *flows = &residual->flows;
+    double most = 0;
+
+    if (vip->holder == ON_SMUX)
+        return 0;
+    residual_link_use(residual, vip, vip->holder);
+    for (uint32_t i = 0; i < flows->n_links; i++)
+        if (is_overfull(residual, flows->links[i]))
+            most = fmax(most, flows->gbps[flows->links[i]] / vip->gbps);
+    return most;
+}
+
+/* One VIP that hogs a link should go, not the many that each cross it with a little. */
+static void unload_links(struct residual *residual)
+{
+    struct residual_vip *vips = (struct residual_vip *)residual->vips->data;
+    g_autoptr(GArray) culprits = ARRAY_OF(struct ranked);
+
+    ARRAY_FOREACH(struct residual_vip, vip, residual->vips)
+        ARRAY_ADD(struct ranked, culprits, blame(residual, vip), vip - vips);
+    g_array_sort(culprits, ranked_compare);
+    ARRAY_FOREACH(struct ranked, culprit, culprits)
+        if (culprit->key > 0 && blame(residual, &vips[culprit->index]) > 0)
+            residual_assign(residual, &vips[culprit->index], ON_SMUX);
+}
+
 /* VIPs beyond the host routes stay only if heavier newcomers leave some unused. */
 void residual_keep(struct residual *residual)
 {
     int64_t routes = residual->routes_left;
+    bool overfull = false;
 
-    ARRAY_FOREACH(struct residual_vip, vip, residual->vips)
-        if (routes-- > 0)
-            stay(residual, vip);
+    ARRAY_FOREACH(struct residual_vip, vip, residual->vips) {
+        double use;
+
+        if (routes-- <= 0 || vip->previous == ON_SMUX ||
+            residual_table_use(residual, vip, vip->previous) > 1)
+            continue;
+        use = residual_link_use(residual, vip, vip->previous);
+        if (!isinf(use))
+            residual_assign(residual, vip, vip->previous);
+        overfull |= use > 1;
+    }
+    if (overfull)
+        unload_links(residual);
 }
 
 static bool has_busy_link(const struct residual *residual)
