@@ -41,8 +41,8 @@ void store_batch_put(struct store_batch *batch, const char *key, const char *val
 void store_batch_delete(struct store_batch *batch, const char *key);
 void store_batch_free(struct store_batch *batch);
 
-/* Frees the batch. After true, its changes survive a power cut. After false, this controller goes on
- * as if none was made. A controller that is not the leader always fails. */
+/* Frees the batch. After true, its changes survive a power cut. After false, this controller goes
+ * on as if none was made. A controller that is not the leader always fails. */
 bool store_commit(struct store *store, struct store_batch *batch, GError **error);
 
 /* Calls `visit` for each key that starts with `prefix`, in order, until one returns false. */

@@ -71,6 +71,14 @@ bool error_in_element(GError **error, const char *key, size_t index)
     return key ? error_in_member(error, key) : false;
 }
 
+void error_unwrap(GError **error, const char *steps)
+{
+    char *pointer = error && *error ? (char *)error_pointer(*error) : NULL;
+    size_t length = strlen(steps);
+    if (pointer && g_str_has_prefix(pointer, steps) && (!pointer[length] || pointer[length] == '/'))
+        memmove(pointer, pointer + length, strlen(pointer + length) + 1);
+}
+
 char **pointer_steps(const char *pointer)
 {
     char **steps = g_strsplit(*pointer ? pointer + 1 : "", "/", -1);

@@ -67,6 +67,9 @@ bool fail_at(GError **error, enum error_code code, const char *pointer, const ch
 bool error_in_member(GError **error, const char *key);
 bool error_in_element(GError **error, const char *key, size_t index); /* `key` may be NULL. */
 
+/* The reverse: takes leading steps such as "/services/0" off a pointer that starts with them. */
+void error_unwrap(GError **error, const char *steps);
+
 /* The error's pointer, or NULL if it has none. */
 const char *error_pointer(const GError *error);
 

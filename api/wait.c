@@ -1,0 +1,101 @@
+/* Replies that are held until the nodes have installed what the request changed. */
+#include "api/endpoints.h"
+#include "api/messages.h"
+
+void request_await_service(struct request *request, const char *tenant, const char *name)
+{
+    request->awaited.any = true;
+    if (!request->awaited.services)
+        request->awaited.services = json_array();
+    json_array_append_new(request->awaited.services,
+                          json_pack("{ss ss}", "tenant", tenant, "name", name));
+}
+
+void request_await_node(struct request *request, const char *name)
+{
+    request->awaited.any = true;
+    if (!request->awaited.nodes)
+        request->awaited.nodes = json_array();
+    json_array_append_new(request->awaited.nodes, json_string(name));
+}
+
+void request_await_site(struct request *request)
+{
+    request->awaited.any = request->awaited.site = true;
+}
+
+/* NULL when there is nothing more to wait for. A service that was ready once is not asked again, so
+ * a large apply costs its size once, and a busy service cannot hold it up for ever. */
+static char *waiting_for(struct awaited *awaited, const struct state *state)
+{
+    if (!state)
+        return g_strdup("a new leader");
+    size_t n_services = json_array_size(awaited->services);
+    for (; awaited->n_done < n_services; awaited->n_done++) {
+        const json_t *service = json_array_get(awaited->services, awaited->n_done);
+        const char *name = member_text(service, "name");
+        g_autofree char *cause =
+            site_service_waiting(state->site, member_text(service, "tenant"), name);
+        if (cause && n_services > 1)
+            return g_strdup_printf("%s (%s, service %zu of %zu)", cause, name, awaited->n_done + 1,
+                                   n_services);
+        if (cause)
+            return g_steal_pointer(&cause);
+    }
+    for (size_t i = 0; i < json_array_size(awaited->nodes); i++) {
+        char *cause =
+            site_node_waiting(state->site, json_string_value(json_array_get(awaited->nodes, i)));
+        if (cause)
+            return cause;
+    }
+    return awaited->site ? site_waiting(state->site) : NULL;
+}
+
+/* Documents that are meant to be written back cannot say `ready`: for them a 202 means "not yet".
+ */
+static void send_reply(struct request *request, const char *waiting)
+{
+    const struct state *state = request->api->state;
+    const struct schema *shape = request->endpoint->reply;
+    json_t *reply = request->reply;
+    if (shape == &progress_schema || (shape == &applied_schema && request->awaited.any)) {
+        json_object_set_new(reply, "ready", json_boolean(!waiting));
+        json_object_set_new(reply, "waiting", waiting ? json_string(waiting) : json_null());
+    } else if (shape == &service_schema && request->awaited.any && state) {
+        json_object_set_new(reply, "status",
+                            site_service_status(state->site, member_text(reply, "tenant"),
+                                                member_text(reply, "name")));
+    }
+    unsigned status = request->status ?: request->endpoint->status ?: 200;
+    bool late = waiting && json_object_get(request->query, "wait");
+    request_send_json(request, late ? 202 : status, reply);
+}
+
+/* False if the request is to be held for longer. */
+static bool try_reply(struct request *request, bool held)
+{
+    const struct state *state = request->api->state;
+    g_autofree char *waiting = request->awaited.any ? waiting_for(&request->awaited, state) : NULL;
+    if (waiting && state && now_ms() < request->awaited.deadline)
+        return false;
+    if (held)
+        g_queue_unlink(&request->api->waiting, &request->link);
+    send_reply(request, waiting);
+    return true;
+}
+
+void request_conclude(struct request *request)
+{
+    double seconds = json_number_value(json_object_get(request->query, "wait"));
+    request->awaited.deadline = now_ms() + (int64_t)(seconds * 1000);
+    if (!try_reply(request, false))
+        g_queue_push_tail_link(&request->api->waiting, &request->link);
+}
+
+void api_recheck(struct api *api)
+{
+    for (GList *link = api->waiting.head, *next; link; link = next) {
+        next = link->next;
+        try_reply(link->data, true);
+    }
+}
