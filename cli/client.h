@@ -16,7 +16,7 @@ json_t *client_call(const char *method, const char *path, const json_t *body, GE
 json_t *client_list(const char *path, GError **error);
 
 /* Returns when the controller waits for nothing about these: {"services": [{"tenant", "name"}],
- * "nodes": [NAME]}. Fails after --timeout. */
+ * "nodes": [NAME], "site": true}. Fails after --timeout. */
 bool client_wait(const json_t *subjects, GError **error);
 
 /* Puts each argument, percent-encoded, in the place of a "{}" of `pattern`. To be freed. */

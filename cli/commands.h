@@ -10,6 +10,12 @@
 bool command_parse(int *argc, char ***argv, const GOptionEntry *options, int min_words,
                    int max_words, GError **error);
 
+/* The place of a word among plural kinds, for which the singular will do; or -1. */
+int command_kind(const char *word, const char *const *kinds, GError **error);
+
+/* Finds the command in the program's arguments and runs it. */
+int command_dispatch(int argc, char **argv);
+
 /* Prints "tutti: MESSAGE" and returns the error's exit status. Does not free it. */
 int command_fail(const GError *error);
 
