@@ -17,14 +17,16 @@
 #ifdef __bpf__
 #include <linux/in.h>
 #include <linux/in6.h>
+#include <linux/tcp.h>
+#include <linux/udp.h>
 #else
 #include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <netinet/udp.h>
 #endif
 #include <linux/if_ether.h>
 #include <linux/ip.h>
 #include <linux/ipv6.h>
-#include <linux/tcp.h>
-#include <linux/udp.h>
 #include <stddef.h>
 
 #include "lib/ip.h"
@@ -363,7 +365,11 @@ ALWAYS_INLINE bool parse_quoted(struct cursor *cursor, const struct packet *erro
 /* `size` is a constant multiple of four. */
 ALWAYS_INLINE __u64 checksum_words(const void *data, __u32 size)
 {
+#ifdef __bpf__
+    typedef __u32 __attribute__((may_alias)) word; /* Or clang would load each byte by itself. */
+#else
     typedef __u32 __attribute__((may_alias, aligned(1))) word;
+#endif
     __u64 sum = 0;
 
     for (__u32 i = 0; i < size / 4; i++)
