@@ -34,8 +34,9 @@ const heat = (share) => (share >= 0.8 ? "hot" : share >= 0.5 ? "warm" : "");
 
 function tables(node) {
   return [["tunnel", "tunnel_entries"], ["ECMP", "ecmp_entries"]]
-    .filter(([, member]) => node?.[member])
-    .map(([name, member]) => ({ name, used: Number(node.usage?.[member]) || 0, size: node[member] }));
+    .filter(([, member]) => node?.budget?.[member])
+    .map(([name, member]) =>
+      ({ name, used: Number(node.usage?.[member]) || 0, size: node.budget[member] }));
 }
 
 function meter({ name, used, size }) {
@@ -65,8 +66,7 @@ function chips(view, name, limit) {
 function serverMark(view, node) {
   const state = nodeState(node);
   return html("span", {
-    class: classes("server", state, view.chosenHosts.has(node.name) && "chosen",
-                   view.chosenHosts.has(node.address) && "chosen"),
+    class: classes("server", state, view.chosenHosts.has(node.name) && "chosen"),
     title: [node.name, node.address, state, node.problem].filter(Boolean).join(" · "),
   }, { smux: "SMux", l7: "L7" }[node.role]);
 }
@@ -154,10 +154,11 @@ function drawLinks(view, links) {
 export function drawFabric(site, chosen) {
   const switches = [...(site.topology?.switches ?? [])].sort(byName);
   const racks = new Set(switches.map(({ name }) => name));
-  const backends = site.services.find((service) => serviceKey(service) === chosen)?.status?.backends;
+  const status = site.services.find((service) => serviceKey(service) === chosen)?.status;
+  const members = [...(status?.backends ?? []), ...(status?.instances ?? [])];
   const view = {
     chosen,
-    chosenHosts: new Set(backends?.map(({ host }) => host).filter(Boolean)),
+    chosenHosts: new Set(members.map(({ host }) => host)),
     compact: switches.length > MAX_DETAILED_SWITCHES,
     nodes: new Map(site.nodes.map((node) => [node.name, node])),
     moving: new Set(site.migrations.map(({ vip }) => vip)),

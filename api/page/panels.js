@@ -16,6 +16,11 @@ const cell = (name, ...content) => html("td", { class: name }, content);
 const headings = (...names) => html("thead", {}, html("tr", {}, names.map((name) =>
   html("th", { scope: "col" }, name))));
 
+function serviceState(service) {
+  if (service.status?.problem || !count(backendsOf(service), "up")) return "failing";
+  return service.status.ready ? "ready" : "waiting";
+}
+
 function tile(label, value, detail, bad) {
   return html("div", { class: "card tile" }, html("h2", {}, label), html("strong", {}, value),
     html("span", { class: bad ? "bad" : "faint" }, detail));
@@ -24,7 +29,7 @@ function tile(label, value, detail, bad) {
 export function drawSummary(site) {
   const { services, nodes } = site;
   const backends = services.flatMap(backendsOf);
-  const waiting = services.filter((service) => !service.status?.ready).length;
+  const waiting = services.filter((service) => serviceState(service) !== "ready").length;
   const onSwitches = services.filter(({ status }) => status?.mux && status.mux !== "smux").length;
   const [down, up] = [count(backends, "down"), count(nodes, "up")];
   const [busiest] = linkLoads(site);
@@ -69,7 +74,7 @@ function health(backends) {
 function serviceRow(service, chosen) {
   const status = service.status ?? {};
   const backends = backendsOf(service);
-  const state = !status.ready ? "waiting" : count(backends, "up") ? "ready" : "no backend";
+  const state = serviceState(service);
 
   return html("tr", { class: classes("service", chosen && "chosen"),
                       "data-service": serviceKey(service) },
@@ -81,20 +86,24 @@ function serviceRow(service, chosen) {
       status.pinned && html("span", { class: "faint" }, " pinned"),
       status.local?.length > 0 && html("span", { class: "faint" }, ` +${status.local.length} local`)),
     cell("", health(backends)),
-    cell("", html("span", { class: classes("badge", state.replace(" ", "-")) }, state)));
+    cell("", html("span", { class: `badge ${state}`, title: status.problem ?? undefined }, state)));
 }
 
 function serviceDetail(service) {
   const backends = backendsOf(service);
 
   return html("tr", { class: "detail" }, html("td", { colspan: 5 },
+    service.status?.problem && note(`Problem: ${service.status.problem}`),
     service.status?.waiting && note(`Waiting for ${service.status.waiting}`),
+    service.status?.instances &&
+      note(`L7 instances: ${service.status.instances.map(({ host }) => host).join(", ")}`),
     service.health?.path && note(`Health check: GET ${service.health.path}`),
     html("table", {}, headings("Backend", "Host", "State", "Weight", "Buckets", "Connections"),
       html("tbody", {}, troubleFirst(backends, MAX_ROWS).map((backend) => html("tr", {},
         cell("mono", endpoint(backend.address, backend.port)),
         cell("", backend.host),
-        cell(backend.state === "down" ? "bad" : "", backend.state),
+        cell(backend.state === "down" ? "bad" : "", backend.state,
+          backend.problem && `: ${backend.problem}`),
         [backend.weight, backend.buckets, backend.connections].map((n) => cell("figure", n)))))),
     backends.length > MAX_ROWS && note(`and ${number(backends.length - MAX_ROWS)} more`)));
 }
@@ -120,9 +129,10 @@ export function drawServices(site, chosen) {
 export function drawMigrations({ migrations }) {
   show(byId("migrations"),
     migrations.length
-      ? html("ul", {}, migrations.slice(0, MAX_ROWS).map(({ vip, from, to, step }) => html("li", {},
-          html("span", { class: "mono" }, vip), html("span", {}, `${from} → ${to}`),
-          html("span", { class: "badge waiting" }, step))))
+      ? html("ul", {}, migrations.slice(0, MAX_ROWS).map((move) => html("li", {},
+          html("span", { class: "mono" }, move.vip),
+          html("span", {}, `${move.from} → ${move.to}`, move.blocked && `: ${move.blocked}`),
+          html("span", { class: "badge waiting" }, move.step))))
       : note("No VIP is moving."));
 }
 

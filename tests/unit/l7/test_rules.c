@@ -270,7 +270,7 @@ static json_t *random_pattern(GRand *dice, const char *start)
 static json_t *random_match(GRand *dice)
 {
     json_t *match = json_object();
-    uint32_t kinds = g_rand_int(dice) & g_rand_int(dice);
+    uint32_t mask = g_rand_int(dice), kinds = g_rand_int(dice) & mask;
 
     if (kinds & 1)
         json_object_set_new(match, "host", random_pattern(dice, ""));
