@@ -119,7 +119,8 @@ static void show_stage(void *context, const char *stage)
     int64_t elapsed = now_ms() - progress->request->started_at;
 
     if (elapsed > QUIET_MS || progress->request->input->services->len >= 1000)
-        output_progress("%5.1f s  %s: %s", elapsed / 1000.0, plan_mode_names[progress->mode], stage);
+        output_progress("%5.1f s  %s: %s", elapsed / 1000.0, plan_mode_names[progress->mode],
+                        stage);
 }
 
 static json_t *plan_offline(const struct request *request, const struct plan_options *options,
@@ -145,7 +146,8 @@ static json_t *plan_live(const struct request *request, const char *mode, GError
     return client_call("POST", "/v1/placement/preview", body, error);
 }
 
-static bool plan_chosen(const struct request *request, struct comparison *comparison, GError **error)
+static bool plan_chosen(const struct request *request, struct comparison *comparison,
+                        GError **error)
 {
     json_t *plan = request->input ? plan_offline(request, &request->options, error)
                                   : plan_live(request, request->mode, error);
@@ -240,7 +242,8 @@ int command_plan(int argc, char **argv)
     };
     struct comparison comparison = {0};
     g_autoptr(GError) error = NULL;
-    bool done = command_parse(&argc, &argv, options, 0, 0, &error) && run(&request, &comparison, &error);
+    bool done =
+        command_parse(&argc, &argv, options, 0, 0, &error) && run(&request, &comparison, &error);
 
     for (int mode = 0; mode < N_PLAN_MODES; mode++) {
         json_decref(comparison.plans[mode]);

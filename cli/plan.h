@@ -9,7 +9,7 @@ struct comparison {
     const char *source; /* A file's name, or NULL for the live site. */
     bool synthetic;
     enum plan_mode chosen;
-    json_t *plans[N_PLAN_MODES]; /* The chosen one is never NULL. */
+    json_t *plans[N_PLAN_MODES];  /* The chosen one is never NULL. */
     char *failures[N_PLAN_MODES]; /* Why another is. */
 };
 

@@ -13,14 +13,16 @@ static const char style[] =
     "h1{font-size:24px;margin-bottom:0}h2{font-size:15px;margin:0 0 8px}"
     "p{color:var(--soft);margin:4px 0 12px}"
     "main{display:grid;gap:14px;grid-template-columns:repeat(auto-fit,minmax(300px,1fr))}"
-    "section{background:var(--card);border:1px solid var(--line);border-radius:8px;padding:14px 16px;"
+    "section{background:var(--card);border:1px solid var(--line);border-radius:8px;padding:14px "
+    "16px;"
     "min-width:0;overflow-x:auto}.wide{grid-column:1/-1}"
     ".bar{display:grid;grid-template-columns:92px 1fr 58px;gap:8px;align-items:center}"
     ".bar i{height:13px;border-radius:2px;min-width:1px}.bar b{text-align:right}"
     "table{border-collapse:collapse;width:100%}"
     "td,th{padding:4px 10px;border-top:1px solid var(--line);text-align:right;white-space:nowrap}"
     "thead th{border:0;color:var(--soft)}tr>:first-child{text-align:left;padding-left:0}"
-    "tbody th{font-weight:400}svg{width:100%;min-width:560px}svg text{fill:var(--soft);font-size:12px}"
+    "tbody th{font-weight:400}svg{width:100%;min-width:560px}svg "
+    "text{fill:var(--soft);font-size:12px}"
     ".pods{display:flex;flex-wrap:wrap;gap:10px 14px}.pod{font-size:12px;color:var(--soft)}"
     ".pod div{display:flex;flex-wrap:wrap;gap:1px;max-width:110px;margin-bottom:3px}"
     ".pod.core{flex-basis:100%}.pod.core div{max-width:none}"
@@ -58,7 +60,8 @@ static void put_bars(GString *page, const struct comparison *comparison,
         put(page,
             "<div class=bar><span>%s</span><i style='width:%.1f%%;background:var(--%s)'></i>"
             "<b>%s</b></div>",
-            plan_mode_titles[mode], 100 * plan_figure(comparison->plans[mode], measure->key) / longest,
+            plan_mode_titles[mode],
+            100 * plan_figure(comparison->plans[mode], measure->key) / longest,
             plan_mode_names[mode], text);
     }
     put(page, "</section>\n");
@@ -77,7 +80,8 @@ static void put_curve(GString *page, const json_t *plan, int place, double top)
     json_array_foreach(percentiles, i, value)
         put(page, "%.1f,%.1f ", 50 + 950.0 * i / MAX(1, json_array_size(percentiles) - 1),
             250 - 220 * json_number_value(value) / top);
-    put(page, "'/><rect x=%d y=6 width=18 height=4 style='fill:var(--%s)' /><text x=%d y=12>%s</text>",
+    put(page,
+        "'/><rect x=%d y=6 width=18 height=4 style='fill:var(--%s)' /><text x=%d y=12>%s</text>",
         50 + 130 * place, plan_mode_names[mode], 74 + 130 * place, plan_mode_titles[mode]);
 }
 
@@ -166,7 +170,8 @@ static void put_measures(GString *page, const struct comparison *comparison)
         put(page, "<tr><th>%s%s", g_str_has_suffix(measure->key, "_gap") ? "\u2003" : "",
             measure->title);
         for (int i = 0; i < N_PLAN_MODES; i++) {
-            g_autofree char *text = plan_figure_text(comparison->plans[plan_mode_order[i]], measure);
+            g_autofree char *text =
+                plan_figure_text(comparison->plans[plan_mode_order[i]], measure);
 
             put(page, "<td>%s", text);
         }

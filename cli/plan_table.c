@@ -67,7 +67,8 @@ static void print_measures(const struct comparison *comparison)
     for (const struct plan_measure *measure = plan_measures; measure->key; measure++) {
         grid_cell(grid, "%s%s", g_str_has_suffix(measure->key, "_gap") ? "  " : "", measure->title);
         for (int i = 0; i < N_PLAN_MODES; i++) {
-            g_autofree char *text = plan_figure_text(comparison->plans[plan_mode_order[i]], measure);
+            g_autofree char *text =
+                plan_figure_text(comparison->plans[plan_mode_order[i]], measure);
 
             grid_cell(grid, "%s", text);
         }

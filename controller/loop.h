@@ -20,17 +20,17 @@ void loop_free(struct loop *loop);
  * the topology, a pin or a service changed. Cheap, and never calls back into the site. */
 void loop_nudge(struct loop *loop);
 
-/* {"mode", "paused", "planned_at", "error", "summary", "services", "links", "recommendations",
- * "pending", "l7"}, described in docs/planner.md. */
+/* {"mode", "paused", "plans", "planned_at", "error", "summary", "services", "links",
+ * "recommendations", "pending", "l7"}, described in docs/planner.md. */
 json_t *loop_placement(const struct loop *loop);
 
 /* Gets either a plan, which it borrows, or an error. */
 typedef void loop_preview_done(void *context, json_t *plan, const GError *error);
 
-/* Plans for the present state and changes nothing. `options` is NULL, or may have "mode",
+/* Plans for the present state and changes nothing. `wishes` is NULL, or may have "mode",
  * "max_moves" and "time_limit_s". After true, `done` is called exactly once, from the event loop
  * or from loop_free(). */
-bool loop_preview(struct loop *loop, const json_t *options, loop_preview_done *done, void *context,
+bool loop_preview(struct loop *loop, const json_t *wishes, loop_preview_done *done, void *context,
                   GError **error);
 
 void loop_metrics(const struct loop *loop, struct metrics *metrics);

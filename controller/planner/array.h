@@ -7,8 +7,7 @@
 
 /* Declares ITEM as a pointer to each element in turn. The body must not grow the array. */
 #define ARRAY_FOREACH(type, item, array)                                                           \
-    for (type *item = (type *)(array)->data,                                                       \
-              *item##_end = item ? item + (array)->len : NULL;                                     \
+    for (type *item = (type *)(array)->data, *item##_end = item ? item + (array)->len : NULL;      \
          item != item##_end; item++)
 
 #define ARRAY_ADD(type, array, ...) g_array_append_vals(array, &(type){__VA_ARGS__}, 1)

@@ -162,7 +162,8 @@ static bool check_services(struct checker *checker, GError **error)
         }
     }
     if (checker->figures->moves > plan_move_budget(checker->input, checker->options))
-        return fail(error, ERROR_FAILED, "%" G_GUINT64_FORMAT " moves are more than max-moves allows",
+        return fail(error, ERROR_FAILED,
+                    "%" G_GUINT64_FORMAT " moves are more than max-moves allows",
                     checker->figures->moves);
     return true;
 }
@@ -179,12 +180,15 @@ static bool check_holders(struct checker *checker, GError **error)
         uint32_t holder = checker->plan->holders[v];
         uint32_t pin = checker->options->mode == PLAN_SOFTWARE ? ON_SMUX : vip->pin;
 
-        if (pin != NOT_PINNED
-                ? holder != pin
-                : holder != ON_SMUX && (holder >= input->fabric->n_switches || holder == vip->avoid))
+        if (pin != NOT_PINNED ? holder != pin
+                              : holder != ON_SMUX &&
+                                    (holder >= input->fabric->n_switches || holder == vip->avoid))
             return fail(error, ERROR_FAILED, "service %s is on a switch that may not hold it",
                         input_service(input, g_array_index(vip->services, uint32_t, 0))->name);
-        checker->figures->vips_on_switches += holder != ON_SMUX;
+        if (holder == ON_SMUX)
+            continue;
+        checker->figures->vips_on_switches++;
+        checker->figures->entries[holder * N_TABLES + TABLE_TUNNEL] += vip->extra_tunnels;
     }
     if (checker->figures->vips_on_switches > input->host_routes)
         return fail(error, ERROR_FAILED, "%u VIPs are on switches, and host_routes is %u",

@@ -3,7 +3,8 @@
 
 #include "controller/planner/plan.h"
 
-/* As a source: evenly from the fabric's gateways. ON_SMUX, at either end, is evenly at all racks. */
+/* As a source: evenly from the fabric's gateways. ON_SMUX, at either end, is evenly at all racks.
+ */
 #define AT_GATEWAYS (NO_SWITCH - 2)
 
 struct traffic;

@@ -79,6 +79,7 @@ static bool pins_feasible(const struct plan_input *input, GError **error)
         const struct fabric_switch *holder = &input->fabric->switches[vip->pin];
 
         routes++;
+        used[vip->pin * N_TABLES + TABLE_TUNNEL] += vip->extra_tunnels;
         ARRAY_FOREACH(uint32_t, index, vip->services) {
             const struct plan_service *service = input_service(input, *index);
 

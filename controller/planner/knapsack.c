@@ -32,7 +32,8 @@ static void order_by(struct search *search, int limit)
     }
 }
 
-/* Dantzig's bound: the items from `first` on, in order, and a fraction of the one that overflows. */
+/* Dantzig's bound: the items from `first` on, in order, and a fraction of the one that overflows.
+ */
 static double fractional_profit(const struct search *search, uint32_t first, double room)
 {
     double reach = search->weights[first] + fmax(room, 0), profit;

@@ -18,7 +18,7 @@ struct rounds {
     GArray *order; /* Of struct ranked: services, heaviest first. */
     bool *settled;
     bool thorough;
-    const struct plan *previous;
+    bool sticky;
 };
 
 void local_service_limits(const struct local_service *owner, double limits[KNAPSACK_LIMITS])
@@ -74,8 +74,10 @@ static void weigh_spot(const struct rounds *rounds, const struct locality *local
                        const struct local_service *owner, struct spot *spot)
 {
     const struct plan_service *service = owner->service;
+    const struct plan *previous = rounds->input->previous;
+    bool exists = previous && shares_find(previous->backends[owner->index], spot->rack).local;
 
-    if (spot->gbps == 0 || spot->gbps < service->min_local_gbps ||
+    if (spot->gbps == 0 || spot->gbps < service->min_local_gbps / (exists ? 2 : 1) ||
         input_vip(rounds->input, service->vip)->pin != NOT_PINNED)
         return;
     spot->need = service_backends_for(service, spot->gbps);
@@ -83,9 +85,7 @@ static void weigh_spot(const struct rounds *rounds, const struct locality *local
         spot->need = 0;
         return;
     }
-    spot->worth = spot->gbps;
-    if (rounds->previous && shares_find(rounds->previous->backends[owner->index], spot->rack).local)
-        spot->worth *= STICKINESS;
+    spot->worth = spot->gbps * (exists && rounds->sticky ? STICKINESS : 1);
 }
 
 /* Merges two lists that are in the order of racks. */
@@ -113,6 +113,9 @@ static void find_spots(const struct rounds *rounds, const struct locality *local
 
 static void charge_pins(struct locality *locality)
 {
+    ARRAY_FOREACH(struct plan_vip, vip, locality->input->vips)
+        if (vip->pin != NOT_PINNED && vip->pin != ON_SMUX)
+            locality->entries[vip->pin * N_TABLES + TABLE_TUNNEL] -= vip->extra_tunnels;
     ARRAY_FOREACH(struct plan_service, service, locality->input->services) {
         uint32_t pin = input_vip(locality->input, service->vip)->pin;
 
@@ -253,7 +256,7 @@ static double final_bound(struct rounds *rounds)
     struct locality locality;
     double bound;
 
-    rounds->previous = NULL;
+    rounds->sticky = false;
     memset(rounds->settled, 0, rounds->plan->n_services * sizeof *rounds->settled);
     locality_init(&locality, rounds);
     open_services(rounds, &locality);
@@ -275,7 +278,7 @@ bool locality_plan(const struct plan_input *input, const struct plan_options *op
                             .order = order,
                             .settled = settled,
                             .thorough = thorough,
-                            .previous = input->previous};
+                            .sticky = true};
     double bound = INFINITY;
     int n_rounds;
 

@@ -29,9 +29,9 @@ struct local_service {
 /* The services that are still to be decided, and what is left for them. */
 struct locality {
     const struct plan_input *input;
-    GArray *services;  /* Of struct local_service, heaviest first. */
-    double *entries;   /* By switch * N_TABLES + table. */
-    int64_t *servers;  /* By switch. */
+    GArray *services; /* Of struct local_service, heaviest first. */
+    double *entries;  /* By switch * N_TABLES + table. */
+    int64_t *servers; /* By switch. */
     int64_t max_moves;
 };
 

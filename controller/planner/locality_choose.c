@@ -9,8 +9,8 @@
 struct market {
     struct locality *locality;
     uint32_t n_blocks;
-    uint32_t moves;  /* The last resource. The others are numbered like locality.entries. */
-    double *limits;  /* By resource. */
+    uint32_t moves; /* The last resource. The others are numbered like locality.entries. */
+    double *limits; /* By resource. */
     double *prices;
     GArray *items; /* Scratch. */
 };
@@ -93,9 +93,10 @@ static void market_init(struct market *market, struct locality *locality)
                               .prices = g_new0(double, moves + 1),
                               .items = ARRAY_OF(struct knapsack_item)};
     for (uint32_t r = 0; r < moves; r++)
-        market->limits[r] = fmax(0, r % N_TABLES == TABLE_TUNNEL
-                                        ? fmin(locality->entries[r], locality->servers[r / N_TABLES])
-                                        : locality->entries[r]);
+        market->limits[r] =
+            fmax(0, r % N_TABLES == TABLE_TUNNEL
+                        ? fmin(locality->entries[r], locality->servers[r / N_TABLES])
+                        : locality->entries[r]);
     market->limits[moves] = locality->max_moves;
 }
 

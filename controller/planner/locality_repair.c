@@ -102,7 +102,8 @@ static void model_backends(struct model *model, const struct local_service *owne
     const struct plan_service *service = owner->service;
     struct ilp *ilp = model->ilp;
     int total = ilp_row(ilp, service->n_backends, service->n_backends);
-    int domains = ilp_row(ilp, service->failure_domains > 1 ? service->failure_domains : 0, INFINITY);
+    int domains =
+        ilp_row(ilp, service->failure_domains > 1 ? service->failure_domains : 0, INFINITY);
 
     for (struct spot_variables *v = variables; v < variables + owner->spots->len; v++) {
         const struct spot *spot = v->spot;
@@ -277,7 +278,8 @@ static void pick_group(const struct locality *locality, GRand *random, GPtrArray
     g_ptr_array_set_size(group, 0);
     for (int tries = 0; tries < GROUP_SPOTS; tries++) {
         uint32_t index = pow(g_rand_double(random), 2) * locality->services->len;
-        struct local_service *owner = &g_array_index(locality->services, struct local_service, index);
+        struct local_service *owner =
+            &g_array_index(locality->services, struct local_service, index);
 
         if (n_spots + owner->spots->len > GROUP_SPOTS || g_ptr_array_find(group, owner, NULL) ||
             (tries < GROUP_SPOTS / 2 && !deals_with(owner, rack)))

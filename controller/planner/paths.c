@@ -167,8 +167,8 @@ static struct unit_route *trace(struct paths *paths, uint32_t from, uint32_t to,
     struct unit_route *route = g_new(struct unit_route, 1);
     uint32_t n_queued = 0;
 
-    *route = (struct unit_route){ARRAY_OF(struct part), ARRAY_OF(struct part),
-                                 ARRAY_OF(struct part)};
+    *route =
+        (struct unit_route){ARRAY_OF(struct part), ARRAY_OF(struct part), ARRAY_OF(struct part)};
     paths->at_switch[from] = 1;
     paths->queue[n_queued++] = from;
     for (uint32_t next = 0; next < n_queued; next++) {

@@ -36,7 +36,7 @@ void plan_input_free(struct plan_input *input)
 
 uint32_t plan_input_add_vip(struct plan_input *input)
 {
-    ARRAY_ADD(struct plan_vip, input->vips, ARRAY_OF(uint32_t), NOT_PINNED, NO_SWITCH);
+    ARRAY_ADD(struct plan_vip, input->vips, ARRAY_OF(uint32_t), NOT_PINNED, NO_SWITCH, 0);
     return input->vips->len - 1;
 }
 
@@ -92,6 +92,15 @@ void shares_tidy(GArray *shares)
         }
     }
     g_array_set_size(shares, n);
+}
+
+uint32_t shares_residual(const GArray *shares)
+{
+    uint32_t backends = 0;
+
+    ARRAY_FOREACH(struct rack_share, share, shares)
+        backends += share->count - share->local;
+    return backends;
 }
 
 struct rack_share shares_find(const GArray *shares, uint32_t rack)

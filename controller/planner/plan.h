@@ -41,7 +41,7 @@ struct plan_service {
     uint32_t failure_domains;
     uint32_t buckets;      /* The ECMP entries of a mapping; 0 for one for each backend. */
     double connections;    /* That a switch must remember, shared out like the traffic. */
-    double min_local_gbps; /* A rack that sends less gets no local mapping. */
+    double min_local_gbps; /* A rack that sends less gets no local mapping, or keeps it to half. */
 
     /* Set by plan_input_finish(). */
     uint32_t n_backends;
@@ -53,6 +53,7 @@ struct plan_vip {
     GArray *services; /* Of uint32_t. */
     uint32_t pin;     /* A switch, ON_SMUX or NOT_PINNED. A pinned VIP has no local mappings. */
     uint32_t avoid;   /* A switch that must not hold it, or NO_SWITCH. */
+    uint32_t extra_tunnels; /* Entries that its holder needs beside those for its backends. */
 };
 
 struct plan {
@@ -126,6 +127,9 @@ void plan_demand(const struct plan_input *input, const struct plan *plan, uint32
 /* Sort by switch, merge entries for the same one, and drop empty ones. */
 void endpoints_tidy(GArray *endpoints);
 void shares_tidy(GArray *shares);
+
+/* How many backends are in no local mapping. */
+uint32_t shares_residual(const GArray *shares);
 
 /* The entry for a rack, or one with no backends. */
 struct rack_share shares_find(const GArray *shares, uint32_t rack);

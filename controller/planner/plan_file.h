@@ -25,7 +25,9 @@ json_t *solution_to_json(const struct plan_input *input, const struct solution *
 json_t *solution_summary(const struct solution *solution);
 json_t *solution_moves(const struct plan_input *input, const struct plan *plan);
 
-/* [{"from", "to", "gbps", "utilisation"}] for up to `most` links that carry traffic, busiest first. */
-json_t *solution_links(const struct plan_input *input, const struct solution *solution, size_t most);
+/* [{"from", "to", "gbps", "utilisation"}] for up to `most` links that carry traffic, busiest first.
+ */
+json_t *solution_links(const struct plan_input *input, const struct solution *solution,
+                       size_t most);
 
 json_t *workload_to_json(const struct workload *workload, const struct plan_input *input);

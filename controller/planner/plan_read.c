@@ -81,7 +81,8 @@ static bool add_switch(struct fabric_builder *builder, const json_t *json,
     added.tier = TIER_CORE;
     while (added.tier < TIER_TOR && !g_str_equal(tier_names[added.tier], member_text(json, "tier")))
         added.tier++;
-    added.pod = added.tier != TIER_CORE && json_object_get(json, "pod") ? member_int(json, "pod") : -1;
+    added.pod =
+        added.tier != TIER_CORE && json_object_get(json, "pod") ? member_int(json, "pod") : -1;
     if (json_object_get(json, "servers"))
         added.servers = member_int(json, "servers");
     if (added.tier != TIER_TOR)
@@ -184,7 +185,8 @@ static struct fabric *read_fat_tree(const json_t *json, const struct fabric_swit
 
 static struct plan_input *read_fabric(const json_t *json, GError **error)
 {
-    struct fabric_switch defaults = {.servers = MAX_ENTRIES, .entries = {512, UNLIMITED, UNLIMITED}};
+    struct fabric_switch defaults = {.servers = MAX_ENTRIES,
+                                     .entries = {512, UNLIMITED, UNLIMITED}};
     struct fabric *fabric = NULL;
     struct plan_input *input;
 
@@ -192,8 +194,9 @@ static struct plan_input *read_fabric(const json_t *json, GError **error)
         defaults.servers = member_int(json, "servers_per_tor");
     read_tables(json, defaults.entries);
     if (check_form(json, error))
-        fabric = json_object_get(json, "switches") ? fabric_from_topology(json, &defaults, NULL, error)
-                                                   : read_fat_tree(json, &defaults, error);
+        fabric = json_object_get(json, "switches")
+                     ? fabric_from_topology(json, &defaults, NULL, error)
+                     : read_fat_tree(json, &defaults, error);
     if (!fabric) {
         error_in_member(error, "fabric");
         return NULL;
@@ -327,7 +330,8 @@ static bool read_service(struct reader *reader, const json_t *given, GError **er
                                      find_vip(reader, member_text(json, "vip")));
     if (!g_hash_table_insert(reader->services, service->name,
                              GUINT_TO_POINTER(input->services->len)))
-        return fail_at(error, ERROR_INVALID, "/name", "there is already a service %s", service->name);
+        return fail_at(error, ERROR_INVALID, "/name", "there is already a service %s",
+                       service->name);
     service->backend_gbps = member_real(json, "backend_gbps");
     service->failure_domains = MAX(1, member_int(json, "failure_domains"));
     service->buckets = member_int(json, "buckets");
@@ -351,8 +355,8 @@ static bool read_services(struct reader *reader, const json_t *services, GError 
         uint32_t caller = GPOINTER_TO_UINT(g_hash_table_lookup(reader->services, name));
 
         if (!caller) {
-            fail_at(error, ERROR_INVALID, "", "service %s is called by %s, which is not in the file",
-                    called->name, name);
+            fail_at(error, ERROR_INVALID, "",
+                    "service %s is called by %s, which is not in the file", called->name, name);
             error_in_member(error, call->key);
             error_in_member(error, "demand");
             return error_in_element(error, "services", call->service);
@@ -381,7 +385,8 @@ struct plan_input *plan_input_from_json(const json_t *document, GError **error)
     return reader.input;
 }
 
-static void read_previous_service(const struct plan_input *input, uint32_t index, const json_t *json)
+static void read_previous_service(const struct plan_input *input, uint32_t index,
+                                  const json_t *json)
 {
     GArray *shares = g_array_set_size(input->previous->backends[index], 0);
     const char *key;

@@ -82,9 +82,10 @@ json_t *solution_moves(const struct plan_input *input, const struct plan *plan)
             while (to->count) {
                 uint32_t count = MIN(from->count, to->count);
 
-                json_array_append_new(moves, json_pack("{ss ss ss si}", "service", service->name,
-                                                       "from", switch_name(input, from->rack), "to",
-                                                       switch_name(input, to->rack), "count", count));
+                json_array_append_new(moves,
+                                      json_pack("{ss ss ss si}", "service", service->name, "from",
+                                                switch_name(input, from->rack), "to",
+                                                switch_name(input, to->rack), "count", count));
                 to->count -= count;
                 from->count -= count;
                 from += !from->count;
@@ -114,11 +115,10 @@ json_t *solution_links(const struct plan_input *input, const struct solution *so
         const struct fabric_link *link = &input->fabric->links[next->index];
 
         if (next->key > 0 && json_array_size(links) < most)
-            json_array_append_new(links, json_pack("{ss ss so so}", "from",
-                                                   switch_name(input, link->from), "to",
-                                                   switch_name(input, link->to), "gbps",
-                                                   rounded(load[next->index]), "utilisation",
-                                                   rounded(next->key)));
+            json_array_append_new(
+                links, json_pack("{ss ss so so}", "from", switch_name(input, link->from), "to",
+                                 switch_name(input, link->to), "gbps", rounded(load[next->index]),
+                                 "utilisation", rounded(next->key)));
     }
     return links;
 }
@@ -151,12 +151,11 @@ static json_t *switches_json(const struct fabric *fabric, const struct plan_figu
             links = fmax(links,
                          fmax(figures->full_load[l], figures->full_load[fabric->links[l].reverse]) /
                              fabric->links[l].gbps);
-        json_array_append_new(switches,
-                              json_pack("{ss ss so* so so}", "name", device->name, "tier",
-                                        tier_names[device->tier], "pod",
-                                        device->pod < 0 ? NULL : json_integer(device->pod),
-                                        "table_utilisation", rounded(tables), "link_utilisation",
-                                        rounded(links)));
+        json_array_append_new(
+            switches,
+            json_pack("{ss ss so* so so}", "name", device->name, "tier", tier_names[device->tier],
+                      "pod", device->pod < 0 ? NULL : json_integer(device->pod),
+                      "table_utilisation", rounded(tables), "link_utilisation", rounded(links)));
     }
     return switches;
 }
@@ -215,15 +214,6 @@ static void roll_finish(struct roll *roll, const char *note, json_t *notes)
     g_string_free(roll->names, TRUE);
 }
 
-static uint32_t residual_backends(const GArray *shares)
-{
-    uint32_t backends = 0;
-
-    ARRAY_FOREACH(struct rack_share, share, shares)
-        backends += share->count - share->local;
-    return backends;
-}
-
 static json_t *notes_json(const struct plan_input *input, const struct solution *solution)
 {
     g_autofree struct service_level *levels = service_levels(input);
@@ -240,7 +230,7 @@ static json_t *notes_json(const struct plan_input *input, const struct solution 
     for (uint32_t s = 0; s < plan->n_services; s++) {
         if (levels[s].in_cycle && solution->options.mode == PLAN_RUBIK)
             roll_add(&cycles, input_service(input, s)->name);
-        if (largest > 0 && residual_backends(plan->backends[s]) > largest)
+        if (largest > 0 && shares_residual(plan->backends[s]) > largest)
             roll_add(&oversized, input_service(input, s)->name);
     }
     roll_finish(&cycles, "in a cycle of calls, so their backends stay in place", notes);
@@ -252,9 +242,9 @@ static json_t *notes_json(const struct plan_input *input, const struct solution 
 json_t *solution_to_json(const struct plan_input *input, const struct solution *solution)
 {
     return json_pack("{ss so so so so so so so}", "mode", plan_mode_names[solution->options.mode],
-                     "summary", solution_summary(solution), "notes",
-                     notes_json(input, solution), "services", services_json(input, solution->plan),
-                     "moves", solution_moves(input, solution->plan), "busiest_links",
+                     "summary", solution_summary(solution), "notes", notes_json(input, solution),
+                     "services", services_json(input, solution->plan), "moves",
+                     solution_moves(input, solution->plan), "busiest_links",
                      solution_links(input, solution, BUSIEST_LINKS), "link_percentiles",
                      percentiles_json(input->fabric, solution->figures), "switches",
                      switches_json(input->fabric, solution->figures));
@@ -267,7 +257,8 @@ static json_t *demand_json(const struct plan_input *input, const struct plan_ser
     ARRAY_FOREACH(struct endpoint, source, service->sources)
         json_object_set_new(demand, switch_name(input, source->at), rounded(source->gbps));
     ARRAY_FOREACH(struct plan_call, call, service->calls) {
-        g_autofree char *key = g_strconcat("service:", input_service(input, call->caller)->name, NULL);
+        g_autofree char *key =
+            g_strconcat("service:", input_service(input, call->caller)->name, NULL);
 
         json_object_set_new(demand, key, rounded(call->gbps));
     }

@@ -23,7 +23,7 @@ static void add_service(struct residual *residual, struct residual_vip *vip, uin
     const struct plan_service *service = input_service(residual->input, index);
     const GArray *shares = residual->plan->backends[index];
     const GArray *gateways = residual->input->fabric->gateways;
-    uint32_t first = vip->sources->len, backends = 0;
+    uint32_t first = vip->sources->len, backends = shares_residual(shares);
     double gbps = service->internet_gbps;
 
     plan_demand(residual->input, residual->plan, index, demand);
@@ -35,8 +35,6 @@ static void add_service(struct residual *residual, struct residual_vip *vip, uin
             ARRAY_ADD(struct endpoint, vip->sources, *gateway,
                       service->internet_gbps / gateways->len);
 
-    ARRAY_FOREACH(struct rack_share, share, shares)
-        backends += share->count - share->local;
     ARRAY_FOREACH(struct rack_share, share, shares)
         if (gbps > 0 && share->count > share->local)
             ARRAY_ADD(struct endpoint, vip->sinks, share->rack,
@@ -62,6 +60,7 @@ static void add_vip(struct residual *residual, uint32_t index, GArray *demand)
                                .holder = ON_SMUX,
                                .previous = previous ? previous->holders[index] : ON_SMUX,
                                .avoid = given->avoid,
+                               .entries[TABLE_TUNNEL] = given->extra_tunnels,
                                .sources = ARRAY_OF(struct endpoint),
                                .sinks = ARRAY_OF(struct endpoint)};
 

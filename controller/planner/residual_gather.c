@@ -47,10 +47,11 @@ static uint32_t propose_moves(struct gatherer *gatherer, const struct residual_v
     g_autoptr(GArray) racks = ARRAY_OF(uint32_t);
     uint32_t moves = 0;
 
-    find_servers(gatherer, n_reached, MIN(vip->entries[TABLE_TUNNEL], gatherer->moves_left), racks);
+    find_servers(gatherer, n_reached, MIN(shares_residual(shares), gatherer->moves_left), racks);
     ARRAY_FOREACH(struct rack_share, share, shares) {
         while (share->count > share->local && moves < racks->len &&
-               gatherer->hops[g_array_index(racks, uint32_t, moves)] < gatherer->hops[share->rack]) {
+               gatherer->hops[g_array_index(racks, uint32_t, moves)] <
+                   gatherer->hops[share->rack]) {
             share->count--;
             moves++;
         }
@@ -63,11 +64,13 @@ static uint32_t propose_moves(struct gatherer *gatherer, const struct residual_v
 
 static void set_sinks(struct residual_vip *vip, const GArray *shares)
 {
+    uint32_t backends = shares_residual(shares);
+
     g_array_set_size(vip->sinks, 0);
     ARRAY_FOREACH(struct rack_share, share, shares)
         if (share->count > share->local)
             ARRAY_ADD(struct endpoint, vip->sinks, share->rack,
-                      vip->gbps * (share->count - share->local) / vip->entries[TABLE_TUNNEL]);
+                      vip->gbps * (share->count - share->local) / backends);
 }
 
 static void occupy(struct gatherer *gatherer, const GArray *shares, int sign)

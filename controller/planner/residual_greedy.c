@@ -1,6 +1,6 @@
-/* Duet's greedy: each VIP, heaviest first, goes to the switch that leaves the least maximum resource
- * utilisation (MRU) among the tables and links that it touches. Utilisations within one step count
- * as a tie, and a tie goes to emptier links and shorter paths. */
+/* Duet's greedy: each VIP, heaviest first, goes to the switch that leaves the least maximum
+ * resource utilisation (MRU) among the tables and links that it touches. Utilisations within one
+ * step count as a tie, and a tie goes to emptier links and shorter paths. */
 #include "controller/planner/residual.h"
 
 #define MRU_STEP 0.05
@@ -47,7 +47,8 @@ static void estimate(struct residual *residual, const struct residual_vip *vip, 
     mark_own_traffic(residual, vip, true);
     for (uint32_t s = 0; s < residual->input->fabric->n_switches; s++) {
         hops[s] /= vip->gbps;
-        residual->scores[s] = score(residual_table_use(residual, vip, s), port_use(residual, vip, s), hops[s]);
+        residual->scores[s] =
+            score(residual_table_use(residual, vip, s), port_use(residual, vip, s), hops[s]);
     }
     mark_own_traffic(residual, vip, false);
 }
@@ -86,9 +87,8 @@ static void try_switches(struct residual *residual, const struct residual_vip *v
 
             if (s == NO_SWITCH)
                 break;
-            found = score(
-                residual_table_use(residual, vip, s), residual_link_use(residual, vip, s),
-                hops[s]);
+            found = score(residual_table_use(residual, vip, s), residual_link_use(residual, vip, s),
+                          hops[s]);
             if (found < best->score)
                 *best = (struct choice){s, found};
         }

@@ -123,7 +123,8 @@ static bool place(const struct search *search, struct plan **plan, GError **erro
 struct plan *plan_search(const struct plan_input *input, const struct plan_options *options,
                          const struct search_observer *observer, GError **error)
 {
-    const struct search search = {input, options, observer ? *observer : (struct search_observer){0}};
+    const struct search search = {input, options,
+                                  observer ? *observer : (struct search_observer){0}};
     struct plan *plan;
 
     if (!plan_input_feasible(input, options, error))

@@ -7,7 +7,7 @@
 
 struct search_observer {
     void *context;
-    void (*stage)(void *context, const char *name); /* May be NULL. */
+    void (*stage)(void *context, const char *name);       /* May be NULL. */
     void (*plan)(void *context, const struct plan *plan); /* May be NULL. Borrows the plan. */
 };
 

@@ -5,7 +5,8 @@
 
 enum message_kind {
     MESSAGE_STAGE,
-    MESSAGE_PLAN, /* This header, the holders, then each service's number of shares and the shares. */
+    MESSAGE_PLAN, /* This header, the holders, then each service's number of shares and the shares.
+                   */
 };
 
 struct plan_header {

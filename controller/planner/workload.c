@@ -11,7 +11,7 @@
 
 /* The thesis gives no figures for these. */
 #define INTERNET_VIPS 0.4
-#define LARGEST_VIP 0.008 /* Of the traffic, at the thesis's size. */
+#define LARGEST_VIP 0.008  /* Of the traffic, at the thesis's size. */
 #define BESIDE_SOURCES 0.4 /* Of a VIP's backends: in a rack that sends to it. */
 #define BACKEND_LOAD 0.25  /* On the day's mean. */
 #define RACK_OCCUPANCY 0.9
@@ -30,7 +30,7 @@ struct generator {
     struct plan_input *input;
     uint32_t *occupied; /* By switch: backends so far. */
     struct profile *profiles;
-    GArray *tiers[TIERS]; /* Of uint32_t: services, heaviest first. */
+    GArray *tiers[TIERS];                /* Of uint32_t: services, heaviest first. */
     double called_share, internet_share; /* Of a VIP that has such traffic. */
     GRand *random;
 };

@@ -255,7 +255,8 @@ static double solve_group(struct packer *packer, const GArray *group, int max_no
         ARRAY_FOREACH(uint32_t, i, group)
             kept += yoda_serves(packer->plan, s, *i) ? connections_on(packer, s, *i) : 0;
     model.hint = 0.01 / (input->n_services * group->len);
-    model.kept_row = ilp_row(model.ilp, kept + packer->plan->migrated - input->max_migrated, INFINITY);
+    model.kept_row =
+        ilp_row(model.ilp, kept + packer->plan->migrated - input->max_migrated, INFINITY);
     model_instances(packer, &model);
     for (uint32_t s = 0; s < input->n_services; s++)
         model_service(packer, &model, s);
@@ -336,8 +337,9 @@ static void survey(struct packer *packer)
             share += (input->services[s].connections + 1) * old_share(packer, s, i);
             packer->plan->migrated += connections_on(packer, s, i);
         }
-        packer->instances[i] = (struct instance){
-            .limit = {input->instance_mbps, input->instance_rules, fmax(0, input->instance_mbps - mbps)}};
+        packer->instances[i] =
+            (struct instance){.limit = {input->instance_mbps, input->instance_rules,
+                                        fmax(0, input->instance_mbps - mbps)}};
         ARRAY_ADD(struct ranked, packer->by_old_load, share, i);
     }
     g_array_sort(packer->by_size, ranked_compare);

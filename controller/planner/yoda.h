@@ -1,6 +1,6 @@
-/* Which L7 instances serve which services: the ILP of Yoda's figure 4.7. It uses as few instances as
- * it can, within their traffic and rule capacity, also after failures and while muxes change over,
- * and within a limit on the connections that must move. Pure and deterministic. */
+/* Which L7 instances serve which services: the ILP of Yoda's figure 4.7. It uses as few instances
+ * as it can, within their traffic and rule capacity, also after failures and while muxes change
+ * over, and within a limit on the connections that must move. Pure and deterministic. */
 #pragma once
 
 #include "controller/planner/array.h"
@@ -27,8 +27,9 @@ struct yoda_plan {
     uint32_t n_services, n_instances;
     uint32_t used, bound; /* Instances; no valid plan has fewer than `bound`. */
     double migrated;
-    bool overloaded; /* No valid plan was found, and this one spreads the load over all instances. */
-    bool serves[];   /* By service * n_instances + instance. */
+    bool
+        overloaded; /* No valid plan was found, and this one spreads the load over all instances. */
+    bool serves[];  /* By service * n_instances + instance. */
 };
 
 static inline size_t yoda_plan_size(uint32_t n_services, uint32_t n_instances)

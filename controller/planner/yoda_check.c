@@ -58,8 +58,8 @@ bool yoda_check(const struct yoda_input *input, const struct yoda_plan *plan, GE
             return fail(error, ERROR_FAILED, "L7 instance %u would have %g rules", i, totals.rules);
         /* An instance that is overloaded already may only not get worse. */
         if (exceeds(totals.transient, fmax(input->instance_mbps, totals.before)))
-            return fail(error, ERROR_FAILED, "L7 instance %u would get %g Mbps during the change", i,
-                        totals.transient);
+            return fail(error, ERROR_FAILED, "L7 instance %u would get %g Mbps during the change",
+                        i, totals.transient);
         migrated += totals.migrated;
     }
     if (exceeds(migrated, input->max_migrated))
