@@ -120,8 +120,13 @@ struct store *store_open(const char *location, const struct store_options *optio
 {
     static const struct store_options no_options;
 
+    bool etcd = g_str_has_prefix(location, "etcd://") || g_str_has_prefix(location, "etcds://");
+    if (!etcd && strstr(location, "://")) {
+        fail(error, ERROR_INVALID, "the store \"%s\" is not a file, etcd:// or etcds://", location);
+        return NULL;
+    }
     struct store *store = g_new0(struct store, 1);
-    store->backend = &store_sqlite;
+    store->backend = etcd ? &store_etcd : &store_sqlite;
     store->self = store->backend->open(location, options ? options : &no_options, error);
     if (!store->self || (!store->backend->term && !store_take_over(store, 1, error))) {
         store_close(store);
