@@ -44,6 +44,9 @@ $(B)/man/%.1: $(B)/bin/% deploy/man/%.txt deploy/man/common.txt
 	help2man --no-info --version-string=$(VERSION) --source='Tutti $(VERSION)' \
 		--manual='Tutti manual' --include=$@.txt --output=$@ $<
 
+$(B)/openapi.json: $(B)/bin/tutti-controller
+	$< --openapi > $@
+
 PREFIX ?= /usr/local
 UNITDIR ?= $(PREFIX)/lib/systemd/system
 SHARE = $(DESTDIR)$(PREFIX)/share
@@ -51,12 +54,12 @@ UNITS := $(notdir $(wildcard deploy/systemd/*.service))
 INSTALL_DATA := install -D -m 644
 
 # Options in /etc/tutti are the operator's, and are neither replaced nor removed.
-install: all man
+install: all man $(B)/openapi.json
 	install -D -t $(DESTDIR)$(PREFIX)/bin $(PROGRAMS)
 	$(INSTALL_DATA) -t $(SHARE)/tutti/testbed deploy/testbed/*.py
 	$(INSTALL_DATA) -t $(SHARE)/tutti/bird deploy/bird/*.conf
 	$(INSTALL_DATA) -t $(SHARE)/tutti/examples $(wildcard deploy/examples/*.*)
-	$(INSTALL_DATA) -t $(SHARE)/tutti api/openapi.json
+	$(INSTALL_DATA) -t $(SHARE)/tutti $(B)/openapi.json
 	$(INSTALL_DATA) -t $(SHARE)/doc/tutti $(wildcard README.md)
 	$(INSTALL_DATA) -t $(SHARE)/doc/tutti/docs $(wildcard docs/*.*)
 	$(INSTALL_DATA) debian/copyright $(SHARE)/doc/tutti/copyright

@@ -120,7 +120,7 @@ class Network:
             self._set_peer_dark(machine, False)
         self._boot(machine, agent=True)
 
-    def converge(self, seconds: float = 40) -> None:
+    def converge(self, seconds: float = 30) -> None:
         try:
             system.wait_for("the testbed to converge", lambda: not self.unsettled(), seconds)
         except TestbedError as error:

@@ -31,7 +31,7 @@ def run(*argv, check=True, timeout=60, text=True, **options):
     options.setdefault("stdout", subprocess.PIPE)
     options.setdefault("stderr", subprocess.PIPE)
     done = subprocess.run(list(map(str, argv)), timeout=timeout, text=text, **options)
-    assert not (check and done.returncode), (
-        f"{' '.join(done.args)} ended with {done.returncode}:\n"
-        f"{(done.stdout or '')[-2000:]}{done.stderr}")
+    if check and done.returncode:
+        raise AssertionError(f"{' '.join(done.args)} ended with {done.returncode}:\n"
+                             f"{(done.stdout or '')[-2000:]}{done.stderr}")
     return done

@@ -16,6 +16,7 @@ class Keeper:
         self.borrowing = bool(self.given) and directory(self.given).exists()
         self.own = f"test-{os.getpid()}"
         self.options = None
+        self.hopeless = set()
 
     def provide(self, **wanted):
         if self.borrowing:
@@ -25,9 +26,12 @@ class Keeper:
                 return network
         options = Options(**wanted)
         if options != self.options:
+            assert options not in self.hopeless, "this testbed has already failed to come up"
             self.release()
             self.options = options
+            self.hopeless.add(options)
             self._run("up", *(f"--{k.replace('_', '-')}={v}" for k, v in asdict(options).items()))
+            self.hopeless.remove(options)
         os.environ["TUTTI_TESTBED"] = self.own
         return Network.attach(self.own)
 
@@ -37,10 +41,5 @@ class Keeper:
             self._run("down")
 
     def _run(self, *words):
-        try:
-            run(BIN / "tutti", "testbed", *words, timeout=100,
-                env=os.environ | {"TUTTI_TESTBED": self.own})
-        except BaseException:
-            if words[0] == "up":
-                self.release()
-            raise
+        run(BIN / "tutti", "testbed", *words, timeout=100,
+            env=os.environ | {"TUTTI_TESTBED": self.own})
