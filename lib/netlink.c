@@ -311,7 +311,7 @@ bool netlink_add_address(struct netlink *netlink, uint32_t interface, const stru
     struct ifaddrmsg *header = mnl_nlmsg_put_extra_header(message, sizeof *header);
 
     header->ifa_family = family_of(address);
-    header->ifa_prefixlen = addr_is_v4(address) ? 32 : 128;
+    header->ifa_prefixlen = addr_is_v4(address) ? 24 : 64;
     header->ifa_scope = RT_SCOPE_LINK;
     header->ifa_index = interface;
     put_address(message, IFA_LOCAL, address);

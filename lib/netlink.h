@@ -54,7 +54,8 @@ GArray *netlink_links(struct netlink *netlink, GError **error);
 /* Brings a link up without ARP or neighbour discovery: frames go to the link's own address. */
 bool netlink_raise_link(struct netlink *netlink, uint32_t interface, GError **error);
 
-/* Gives a link an address of link scope, which is never chosen as a source for other links. */
+/* Gives a link an address of link scope, which is never chosen as a source for other links. Its
+ * subnet, a /24 or a /64, gets no route. */
 bool netlink_add_address(struct netlink *netlink, uint32_t interface, const struct addr *address,
                          GError **error);
 

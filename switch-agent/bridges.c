@@ -121,13 +121,14 @@ static bool refresh_neighbour(struct bridges *bridges, GError **error)
                        "tnl/neigh/set " UNDERLAY_NAME " " GATEWAY_ADDRESS " " UNDERLAY_MAC, error);
 }
 
-/* Both families use the IPv4 gateway, for which the bridge can answer ARP. */
-static bool add_tunnel_routes(struct bridges *bridges, const char *prefix, const char *gateway,
-                              GError **error)
+/* Both families use the IPv4 gateway, for which the bridge can answer ARP. The bits of `source`
+ * beyond the /0 tell OVS which of the bridge's addresses to send from. */
+static bool add_default_routes(struct bridges *bridges, const char *source, const char *gateway,
+                               GError **error)
 {
     for (int mark = TUNNEL_MARK; mark <= FRAGMENT_MARK; mark++) {
         g_autofree char *words = g_strdup_printf(
-            "ovs/route/add %s " UNDERLAY_NAME " %s pkt_mark=%d", prefix, gateway, mark);
+            "ovs/route/add %s/0 " UNDERLAY_NAME " %s pkt_mark=%d", source, gateway, mark);
 
         if (!ovs_control(bridges->rundir, words, error))
             return false;
@@ -144,8 +145,9 @@ static bool route_tunnel(struct bridges *bridges, GError **error)
     /* Each command takes a turn of OVS's loop, so by the second it has seen the new addresses. */
     return (!v6 || add_address(bridges, UNDERLAY_BRIDGE, UNDERLAY_ADDRESS6, error)) &&
            refresh_neighbour(bridges, error) &&
-           add_tunnel_routes(bridges, "0.0.0.0/0", GATEWAY_ADDRESS, error) &&
-           (!v6 || add_tunnel_routes(bridges, "::/0", "::ffff:" GATEWAY_ADDRESS, error));
+           add_default_routes(bridges, UNDERLAY_ADDRESS, GATEWAY_ADDRESS, error) &&
+           (!v6 ||
+            add_default_routes(bridges, UNDERLAY_ADDRESS6, "::ffff:" GATEWAY_ADDRESS, error));
 }
 
 static bool count_flows(struct bridges *bridges, enum bridge bridge, uint32_t *count,

@@ -129,7 +129,7 @@ void add_underlay_flows(GPtrArray *flows, const struct switch_profile *profile)
 
     /* Answers for the gateway, should its entry age out while the agent is away. */
     flows_add(flows, TABLE_ENTRY, 2,
-              "arp,arp_op=1,arp_tpa=" GATEWAY_ADDRESS " actions=set_field:2->arp_op,"
+              "in_port=LOCAL,arp,arp_op=1,arp_tpa=" GATEWAY_ADDRESS " actions=set_field:2->arp_op,"
               "set_field:" GATEWAY_ADDRESS "->arp_spa,set_field:" UNDERLAY_ADDRESS "->arp_tpa,"
-              "set_field:" UNDERLAY_MAC "->arp_tha,set_field:" UNDERLAY_MAC "->eth_dst,LOCAL");
+              "set_field:" UNDERLAY_MAC "->arp_tha,set_field:" UNDERLAY_MAC "->eth_dst,in_port");
 }

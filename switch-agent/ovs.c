@@ -134,7 +134,7 @@ bool ovs_control(const char *rundir, const char *words, GError **error)
     if (!reply)
         return fail(error, ERROR_UNAVAILABLE, "ovs-vswitchd does not answer");
     if (*member_text(reply, "error"))
-        return fail(error, ERROR_FAILED, "ovs-vswitchd refuses '%s': %s", words,
-                    member_text(reply, "error"));
+        return fail(error, ERROR_FAILED, "ovs-vswitchd refuses '%s': %.*s", words,
+                    (int)strcspn(member_text(reply, "error"), "\n"), member_text(reply, "error"));
     return true;
 }

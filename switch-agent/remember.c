@@ -8,7 +8,7 @@
 
 /* A full table evicts the entry that is closest to expiry. A SYN's entry is short-lived, so a flood
  * of them pushes out only its own kind. */
-#define HANDSHAKE_IDLE_S 10
+#define HANDSHAKE_IDLE_S 5
 #define CLOSING_IDLE_S 3
 
 /* With delete_learned, a version's connections go when the last flow that could learn them does. */
