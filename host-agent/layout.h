@@ -82,8 +82,15 @@ ALWAYS_INLINE bool connection_expired(const struct connection *connection, __u64
         seconds = CLOSING_S;
     else if (!(flags & CONNECTION_OPEN) && connection->inside.protocol == PROTOCOL_NUMBER_TCP)
         seconds = HALF_OPEN_S;
-    return now > connection->seen + seconds * NS_PER_S;
+    return (__s64)(now - connection->seen) > (__s64)(seconds * NS_PER_S);
 }
+
+/* Whom the first host asked last about a flow. */
+struct relay {
+    __u64 taught; /* When the mux was last told. */
+    __u32 backend;
+    __u32 unused;
+};
 
 /* A backend on this host or on one of its guests. A slot whose id is 0 is free. */
 struct local_backend {
@@ -137,13 +144,18 @@ struct service_entry {
     __u16 unused;
 };
 
+enum peer_trait {
+    PEER_ASKABLE = 1 << 0,  /* It is on another host, which is reachable and has an agent. */
+    PEER_ISOLATED = 1 << 1, /* Its host is cut off but running, and may hold connections. */
+    PEER_AGENTLESS = 1 << 2,
+    PEER_HEALTHY = 1 << 3,
+};
+
 struct peer {
     struct addr host;
     __u32 id;
-    __u16 slot;   /* NO_INDEX if it is on another host. */
-    bool askable; /* It is on another host, which is alive and has an agent. */
-    bool agentless;
-    bool healthy;
+    __u16 slot; /* NO_INDEX if it is on another host. */
+    __u16 traits;
 };
 
 /* The clients from an address up to the next range's share a mapping. A mapping is words: for each
@@ -181,6 +193,7 @@ struct snat_source {
     X(DROP_NO_BACKEND, "no_backend")                                                               \
     X(DROP_NO_CONNECTION, "no_connection")                                                         \
     X(DROP_NO_LEASE, "no_lease")                                                                   \
+    X(DROP_ISOLATED, "isolated") \
     X(DROP_HOP_LIMIT, "hop_limit")                                                                 \
     X(DROP_TUNNEL_FAMILY, "tunnel_family")                                                         \
     X(DROP_BACKEND_GONE, "backend_gone")                                                           \

@@ -126,15 +126,17 @@ size_t tables_cell_count(const struct service *service, const GArray *ranges)
 
 static struct peer make_peer(const struct backend *backend, uint16_t slot)
 {
+    bool remote = slot == NO_INDEX;
     bool reachable = addr_is_set(&backend->host) && !backend->unreachable;
 
     return (struct peer){
         .host = backend->host,
         .id = backend->id,
         .slot = slot,
-        .askable = slot == NO_INDEX && reachable && !backend->agentless,
-        .agentless = backend->agentless,
-        .healthy = backend->healthy && reachable,
+        .traits = (remote && reachable && !backend->agentless ? PEER_ASKABLE : 0) |
+                  (remote && backend->isolated ? PEER_ISOLATED : 0) |
+                  (backend->agentless ? PEER_AGENTLESS : 0) |
+                  (backend->healthy && reachable ? PEER_HEALTHY : 0),
     };
 }
 

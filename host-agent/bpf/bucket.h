@@ -90,7 +90,7 @@ VERIFIED_ONCE int find_bucket(const struct flow *flow, struct bucket *bucket)
 struct candidate_search {
     __u32 peers, first;
     __u32 from;
-    __u32 askable;
+    __u32 traits;
     __u32 found;
 };
 
@@ -99,19 +99,19 @@ static long try_candidate(__u32 step, struct candidate_search *search)
     const __u32 index = word_at(search->first + step);
     const union cell *cell = cell_at(search->peers + index);
 
-    if (!cell || cell->peer.id < search->from || (search->askable && !cell->peer.askable))
+    if (!cell || cell->peer.id < search->from || search->traits & ~cell->peer.traits)
         return 0;
     search->found = index;
     return 1;
 }
 
-/* The index of the first candidate whose id is at least `from`, or NO_INDEX. */
-VERIFIED_ONCE int find_candidate(const struct bucket *bucket, __u32 from, __u32 askable)
+/* The index of the first candidate that has the traits and whose id is at least `from`, or NO_INDEX. */
+VERIFIED_ONCE int find_candidate(const struct bucket *bucket, __u32 from, __u32 traits)
 {
     if (!bucket)
         return NO_INDEX;
 
-    struct candidate_search search = {bucket->peers, bucket->first, from, askable, NO_INDEX};
+    struct candidate_search search = {bucket->peers, bucket->first, from, traits, NO_INDEX};
 
     bpf_loop(bucket->end - bucket->first, try_candidate, &search, 0);
     return search.found;
@@ -119,7 +119,7 @@ VERIFIED_ONCE int find_candidate(const struct bucket *bucket, __u32 from, __u32 
 
 ALWAYS_INLINE const struct peer *candidate_with_id(const struct bucket *bucket, __u32 id)
 {
-    const struct peer *peer = peer_at(bucket, find_candidate(bucket, id, false));
+    const struct peer *peer = peer_at(bucket, find_candidate(bucket, id, 0));
 
     return peer && peer->id == id ? peer : NULL;
 }

@@ -30,12 +30,6 @@ struct trie_key {
     struct addr address;
 };
 
-struct relay {
-    __u64 taught; /* When the mux was last told. */
-    __u32 backend;
-    __u32 unused;
-};
-
 struct datagram {
     struct addr source, destination;
     __u32 id, protocol;

@@ -29,8 +29,10 @@ ALWAYS_INLINE int forward(struct __sk_buff *skb, struct envelope *envelope, enum
         return drop(DROP_HOP_LIMIT);
 
     /* A stock VXLAN device takes only frames for its own address, which is a DELIVER for 0. */
-    envelope->kind = peer->agentless ? TUNNEL_DELIVER : kind;
-    envelope->backend = peer->agentless ? 0 : peer->id;
+    const bool agentless = peer->traits & PEER_AGENTLESS;
+
+    envelope->kind = agentless ? TUNNEL_DELIVER : kind;
+    envelope->backend = agentless ? 0 : peer->id;
     envelope->hops++;
     return send_to(skb, envelope, &peer->host);
 }
@@ -114,7 +116,7 @@ ALWAYS_INLINE const struct peer *choose(struct __sk_buff *skb, const struct view
 
     const struct peer *second = peer_at(bucket, bucket->second);
 
-    if (!second || second->id == owner->id || !second->healthy || !declines(skb, view, owner->slot))
+    if (!second || second->id == owner->id || !(second->traits & PEER_HEALTHY) || !declines(skb, view, owner->slot))
         return owner;
     count(EVENT_HUNTED);
     return second;
@@ -144,7 +146,7 @@ ALWAYS_INLINE int search(struct __sk_buff *skb, struct envelope *envelope, const
     const struct peer *peer;
 
     if (relay && envelope->kind == TUNNEL_DELIVER &&
-        (peer = candidate_with_id(bucket, relay->backend)) && peer->askable) {
+        (peer = candidate_with_id(bucket, relay->backend)) && peer->traits & PEER_ASKABLE) {
         if (bucket->remember && view->now > relay->taught + TEACH_INTERVAL_NS) {
             relay->taught = view->now;
             teach(skb, envelope, peer->id);
@@ -155,7 +157,7 @@ ALWAYS_INLINE int search(struct __sk_buff *skb, struct envelope *envelope, const
 
     const __u32 from = envelope->kind == TUNNEL_MISS ? envelope->backend + 1 : 0;
 
-    peer = peer_at(bucket, find_candidate(bucket, from, true));
+    peer = peer_at(bucket, find_candidate(bucket, from, PEER_ASKABLE));
     if (peer) {
         count(EVENT_ASKED);
         return forward_and_remember(skb, envelope, view, TUNNEL_ASK, peer);
@@ -174,7 +176,7 @@ ALWAYS_INLINE const struct peer *acceptor(const struct envelope *envelope, const
 
     const struct peer *peer = candidate_with_id(bucket, envelope->backend);
 
-    return peer && peer->slot != NO_INDEX && (peer->healthy || is_segment(view)) ? peer : NULL;
+    return peer && peer->slot != NO_INDEX && (peer->traits & PEER_HEALTHY || is_segment(view)) ? peer : NULL;
 }
 
 VERIFIED_ONCE int act_as_first_host(struct __sk_buff *skb, struct envelope *envelope,
@@ -197,7 +199,9 @@ VERIFIED_ONCE int act_as_first_host(struct __sk_buff *skb, struct envelope *enve
         if (verdict != NOBODY_LEFT)
             return verdict;
         if (!can_open(view))
-            return refuse(skb, envelope, view, DROP_NO_CONNECTION);
+            return find_candidate(&bucket, 0, PEER_ISOLATED) != NO_INDEX
+                       ? drop(DROP_ISOLATED)
+                       : refuse(skb, envelope, view, DROP_NO_CONNECTION);
         peer = choose(skb, view, &bucket);
         if (!peer)
             return refuse(skb, envelope, view, DROP_NO_BACKEND);

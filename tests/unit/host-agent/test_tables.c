@@ -1,0 +1,116 @@
+#include <setjmp.h>
+#include <stdarg.h>
+
+#include "host-agent/arena.h"
+#include "host-agent/tables.h"
+
+#include <cmocka.h>
+
+/* From so few values that prefixes nest, touch and repeat, at both ends of the address space. */
+static struct addr crowded_address(GRand *random)
+{
+    static const uint8_t values[] = {0, 1, 0x7f, 0x80, 0xff};
+    struct addr address;
+
+    memset(address.bytes, g_rand_boolean(random) ? 0 : 0xff, sizeof address.bytes);
+    address.bytes[7] = values[g_rand_int_range(random, 0, sizeof values)];
+    address.bytes[15] = values[g_rand_int_range(random, 0, sizeof values)];
+    return address;
+}
+
+static struct prefix crowded_prefix(GRand *random)
+{
+    static const uint8_t lengths[] = {0, 1, 56, 57, 64, 120, 121, 127, 128};
+    struct prefix prefix = {lengths[g_rand_int_range(random, 0, sizeof lengths)],
+                            crowded_address(random)};
+
+    for (uint32_t bit = prefix.length; bit < 128; bit++)
+        prefix.addr.bytes[bit / 8] &= ~(0x80 >> bit % 8);
+    return prefix;
+}
+
+static void ranges_agree_with_the_longest_prefix(void **state UNUSED)
+{
+    g_autoptr(GRand) random = g_rand_new_with_seed(1);
+
+    for (int round = 0; round < 500; round++) {
+        struct mapping mappings[8];
+        const struct service service = {.mappings = mappings, .n_mappings = 1 + round % 8};
+
+        for (size_t m = 0; m < service.n_mappings; m++) {
+            const struct prefix sources[] = {crowded_prefix(random), crowded_prefix(random)};
+
+            mappings[m].sources = g_array_new(false, false, sizeof(struct prefix));
+            g_array_append_vals(mappings[m].sources, sources, m ? 1 + m % 2 : 0);
+        }
+
+        g_autoptr(GArray) ranges = tables_ranges(&service);
+
+        for (int i = 0; i < 40; i++) {
+            const struct addr client = crowded_address(random);
+
+            assert_int_equal(tables_mapping_of(ranges, &client),
+                             service_mapping(&service, &client) - mappings);
+        }
+        for (size_t m = 0; m < service.n_mappings; m++)
+            g_array_unref(mappings[m].sources);
+    }
+}
+
+static void no_cell_is_given_out_while_it_may_be_read(void **state UNUSED)
+{
+    enum { SIZE = 1000, HOLDERS = 10 };
+    g_autoptr(GRand) random = g_rand_new_with_seed(1);
+    struct arena *arena = arena_new(SIZE);
+    int64_t busy_until[SIZE] = {0};
+    uint32_t firsts[HOLDERS], counts[HOLDERS] = {0};
+    int granted = 0;
+
+    for (int64_t now = 0; now < 50000; now += g_rand_int_range(random, 0, 20)) {
+        int holder = g_rand_int_range(random, 0, HOLDERS);
+        uint32_t count = g_rand_int_range(random, 1, 100), first;
+
+        if (!arena_allocate(arena, count, now, &first))
+            continue;
+        granted++;
+        assert_true(first + count <= SIZE);
+        for (uint32_t i = first; i < first + count; i++) {
+            assert_true(busy_until[i] <= now);
+            busy_until[i] = NEVER;
+        }
+        if (counts[holder])
+            arena_release(arena, firsts[holder], now);
+        for (uint32_t i = 0; i < counts[holder]; i++)
+            busy_until[firsts[holder] + i] = now + ARENA_GRACE_MS;
+        firsts[holder] = first;
+        counts[holder] = count;
+    }
+    assert_true(granted > 3000);
+    arena_free(arena);
+}
+
+static void a_table_of_half_the_arena_can_be_replaced_for_ever(void **state UNUSED)
+{
+    struct arena *arena = arena_new(1000);
+    uint32_t old = 0, new;
+
+    arena_adopt(arena, old, 490);
+    for (int64_t now = 0; now < 100 * ARENA_GRACE_MS; now += ARENA_GRACE_MS, old = new) {
+        assert_true(arena_allocate(arena, 490, now, &new));
+        arena_release(arena, old, now);
+        assert_int_equal(arena_used(arena), 490);
+    }
+    assert_false(arena_allocate(arena, 1001, NEVER - 1, &new));
+    arena_free(arena);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(ranges_agree_with_the_longest_prefix),
+        cmocka_unit_test(no_cell_is_given_out_while_it_may_be_read),
+        cmocka_unit_test(a_table_of_half_the_arena_can_be_replaced_for_ever),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
