@@ -193,7 +193,7 @@ struct snat_source {
     X(DROP_NO_BACKEND, "no_backend")                                                               \
     X(DROP_NO_CONNECTION, "no_connection")                                                         \
     X(DROP_NO_LEASE, "no_lease")                                                                   \
-    X(DROP_ISOLATED, "isolated") \
+    X(DROP_ISOLATED, "isolated")                                                                   \
     X(DROP_HOP_LIMIT, "hop_limit")                                                                 \
     X(DROP_TUNNEL_FAMILY, "tunnel_family")                                                         \
     X(DROP_BACKEND_GONE, "backend_gone")                                                           \

@@ -105,7 +105,8 @@ static long try_candidate(__u32 step, struct candidate_search *search)
     return 1;
 }
 
-/* The index of the first candidate that has the traits and whose id is at least `from`, or NO_INDEX. */
+/* The index of the first candidate that has the traits and whose id is at least `from`, or
+ * NO_INDEX. */
 VERIFIED_ONCE int find_candidate(const struct bucket *bucket, __u32 from, __u32 traits)
 {
     if (!bucket)

@@ -116,7 +116,8 @@ ALWAYS_INLINE const struct peer *choose(struct __sk_buff *skb, const struct view
 
     const struct peer *second = peer_at(bucket, bucket->second);
 
-    if (!second || second->id == owner->id || !(second->traits & PEER_HEALTHY) || !declines(skb, view, owner->slot))
+    if (!second || second->id == owner->id || !(second->traits & PEER_HEALTHY) ||
+        !declines(skb, view, owner->slot))
         return owner;
     count(EVENT_HUNTED);
     return second;
@@ -176,7 +177,9 @@ ALWAYS_INLINE const struct peer *acceptor(const struct envelope *envelope, const
 
     const struct peer *peer = candidate_with_id(bucket, envelope->backend);
 
-    return peer && peer->slot != NO_INDEX && (peer->traits & PEER_HEALTHY || is_segment(view)) ? peer : NULL;
+    return peer && peer->slot != NO_INDEX && (peer->traits & PEER_HEALTHY || is_segment(view))
+               ? peer
+               : NULL;
 }
 
 VERIFIED_ONCE int act_as_first_host(struct __sk_buff *skb, struct envelope *envelope,

@@ -1,7 +1,8 @@
 /* The time that the host's programs take for one packet of an established connection.
  *
- * The programs change their packet, so each run gets a fresh one, of a random connection. The kernel
- * times the run, and the time of a program that does nothing, run in turn with it, is taken off. */
+ * The programs change their packet, so each run gets a fresh one, of a random connection. The
+ * kernel times the run, and the time of a program that does nothing, run in turn with it, is taken
+ * off. */
 #include <bpf/bpf.h>
 #include <err.h>
 #include <linux/pkt_cls.h>
@@ -133,7 +134,8 @@ static void bench(const struct scene *scene, unsigned n_connections)
 #define IN(...) ETHERNET(TUNNEL(TCP(client, scene->vip, __VA_ARGS__), scene->mux, scene->host))
 #define OUT(...) ETHERNET(TCP(scene->backend, client, __VA_ARGS__))
     for (unsigned i = 0; i < n_connections; i++) {
-        g_autofree char *client = g_strdup_printf(scene->client_format, 1 + i % 200, 1024 + i / 200);
+        g_autofree char *client =
+            g_strdup_printf(scene->client_format, 1 + i % 200, 1024 + i / 200);
 
         play(in, IN(.flags = SEGMENT_SYN));
         play(out, OUT(.flags = SEGMENT_SYN | SEGMENT_ACK, .ack = 1));
@@ -144,9 +146,8 @@ static void bench(const struct scene *scene, unsigned n_connections)
         errx(1, "not every connection was established");
 
     for (int is_in = 1; is_in >= 0; is_in--) {
-        g_autofree char *name =
-            g_strdup_printf("Host agent, a packet %s, %s, %u connections", is_in ? "in" : "out",
-                            scene->family, n_connections);
+        g_autofree char *name = g_strdup_printf("Host agent, a packet %s, %s, %u connections",
+                                                is_in ? "in" : "out", scene->family, n_connections);
 
         measure(name, is_in ? in : out, is_in ? inbound : outbound, n_connections);
     }

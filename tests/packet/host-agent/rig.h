@@ -84,8 +84,8 @@ const char *with_port(const char *endpoint, uint16_t port);
 
 /* A packet in the tunnel: to this host, and from it. */
 #define FROM(sender, packet, ...)                                                                  \
-    ETHERNET(TUNNEL(packet, with_port(sender, 50000), with_port(outer.host, TUNNEL_PORT),          \
-                    __VA_ARGS__))
+    ETHERNET(                                                                                      \
+        TUNNEL(packet, with_port(sender, 50000), with_port(outer.host, TUNNEL_PORT), __VA_ARGS__))
 #define TO(receiver, packet, ...)                                                                  \
     ETHERNET(TUNNEL(packet, with_port(outer.host, 50000), with_port(receiver, TUNNEL_PORT),        \
                     __VA_ARGS__))
@@ -97,9 +97,9 @@ struct outcome ingress(struct frame frame);
 struct outcome relay(struct frame frame);
 struct outcome egress(struct frame frame);
 
-#define assert_outcome(run, wanted_verdict, wanted_frame)                                      \
+#define assert_outcome(run, wanted_verdict, wanted_frame)                                          \
     do {                                                                                           \
-        const struct outcome got = run;                                                        \
+        const struct outcome got = run;                                                            \
                                                                                                    \
         assert_int_equal(got.verdict, wanted_verdict);                                             \
         assert_frame_equal(got.frame, wanted_frame);                                               \

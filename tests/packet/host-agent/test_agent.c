@@ -69,8 +69,8 @@ static void use_two_mappings(void)
         first[b + 1] = b + 1;
     }
     for (int m = 0; m < 2; m++)
-        mappings[m] = (struct mapping){m ? "tor-1" : "", rig.site.racks[0].prefixes, false,
-                                       owners[m],        NULL, first, owners[m]};
+        mappings[m] = (struct mapping){
+            m ? "tor-1" : "", rig.site.racks[0].prefixes, false, owners[m], NULL, first, owners[m]};
     rig.service.mappings = mappings;
     rig.service.n_mappings = 2;
     rig.service.n_buckets = BUCKETS;
@@ -97,11 +97,11 @@ TEST(the_census_has_open_and_half_open_connections)
     use_two_mappings();
 
     g_autoptr(json_t) answer = sweep();
-    g_autoptr(json_t) expected = json_pack(
-        "{si s[{si si s[{si si s{s[i] s[i]}} {si si s{}}]}]}", "token", 5, "services", "id", 1,
-        "buckets", BUCKETS, "backends", "id", ID(LOCAL), "connections", 1, "held", "",
-        bucket_of(inner.client), "tor-1", bucket_of(inner.rack_client), "id", ID(GUEST),
-        "connections", 0, "held");
+    g_autoptr(json_t) expected =
+        json_pack("{si s[{si si s[{si si s{s[i] s[i]}} {si si s{}}]}]}", "token", 5, "services",
+                  "id", 1, "buckets", BUCKETS, "backends", "id", ID(LOCAL), "connections", 1,
+                  "held", "", bucket_of(inner.client), "tor-1", bucket_of(inner.rack_client), "id",
+                  ID(GUEST), "connections", 0, "held");
 
     assert_true(json_equal(answer, expected));
 }
@@ -170,7 +170,8 @@ TEST(a_new_agent_adopts_connections_and_tables)
     rig_restart();
     assert_true(datapath_is_filled(rig.datapath));
     assert_inbound(TCP, CLIENT_ACK);
-    assert_int_equal(ingress(DELIVER(TCP(inner.rack_client, inner.vip, .flags = SYN))).verdict, PASS);
+    assert_int_equal(ingress(DELIVER(TCP(inner.rack_client, inner.vip, .flags = SYN))).verdict,
+                     PASS);
     rig_install();
     assert_outbound(TCP, SERVER_ACK);
     assert_int_equal(rig_slot(LOCAL)->load, 1);

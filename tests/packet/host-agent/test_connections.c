@@ -81,7 +81,8 @@ TEST(time_wait_finds_its_host_but_a_fresh_syn_finds_the_owner)
     assert_int_equal(rig_slot(LOCAL)->load, 0);
     rig_bucket(HIGH, NO_BACKEND, 1 << LOCAL);
     rig_age(TIME_WAIT_S - 5);
-    assert_true(rig_claims(FROM_CLIENT(.flags = FIN | ACK, .seq = CLIENT_NEXT, .ack = SERVER_NEXT + 1)));
+    assert_true(
+        rig_claims(FROM_CLIENT(.flags = FIN | ACK, .seq = CLIENT_NEXT, .ack = SERVER_NEXT + 1)));
 
     /* The port's next connection, which another host accepted. */
     assert_false(rig_claims(FROM_CLIENT(.flags = ACK, .seq = 900001, .ack = 12345)));

@@ -13,11 +13,12 @@
 TEST(candidates_are_asked_in_order_and_then_the_client_is_reset)
 {
     rig_bucket(LOCAL, NO_BACKEND, BOTH_PEERS | 1 << GUEST);
-    assert_sends(relay(FROM(outer.mux, SEGMENT, .backend = ID(LOCAL), .ttl = 3, .tos = 0xba)),
-                 TO(outer.low, SEGMENT, .kind = TUNNEL_ASK, .backend = ID(LOW), .hops = 1,
-                    .tos = 0xba));
-    assert_sends(relay(FROM(outer.low, SEGMENT, .kind = TUNNEL_MISS, .backend = ID(LOW), .hops = 1)),
-                 TO(outer.high, SEGMENT, .kind = TUNNEL_ASK, .backend = ID(HIGH), .hops = 2));
+    assert_sends(
+        relay(FROM(outer.mux, SEGMENT, .backend = ID(LOCAL), .ttl = 3, .tos = 0xba)),
+        TO(outer.low, SEGMENT, .kind = TUNNEL_ASK, .backend = ID(LOW), .hops = 1, .tos = 0xba));
+    assert_sends(
+        relay(FROM(outer.low, SEGMENT, .kind = TUNNEL_MISS, .backend = ID(LOW), .hops = 1)),
+        TO(outer.high, SEGMENT, .kind = TUNNEL_ASK, .backend = ID(HIGH), .hops = 2));
     assert_sends(relay(FROM(outer.high, SEGMENT, .kind = TUNNEL_MISS, .backend = ID(HIGH))), RESET);
     assert_int_equal(rig_drops(DROP_NO_CONNECTION), 1);
     assert_int_equal(rig_entries(rig.bpf->maps.relays), 0);
@@ -157,7 +158,8 @@ static struct frame checksummed(struct frame frame, const char *from, const char
 {
     size_t headers = ETH_HLEN + (outer.v6 ? 40 : 20) + sizeof(struct udphdr);
 
-    return ETHERNET(UDP(from, to, .payload = frame.bytes + headers, .size = frame.length - headers));
+    return ETHERNET(
+        UDP(from, to, .payload = frame.bytes + headers, .size = frame.length - headers));
 }
 
 TEST(a_probe_is_returned)
@@ -219,10 +221,11 @@ TEST(a_busy_owner_passes_a_syn_to_the_second)
     assert_false(takes_syn(1));
 
     /* The last in the hunt must accept, and so must the first if the second is down. */
-    assert_int_equal(ingress(FROM(outer.low, TCP(with_port(inner.client, 2), inner.vip, .flags = SYN),
-                                  .kind = TUNNEL_ACCEPT, .backend = ID(LOCAL)))
-                         .verdict,
-                     PASS);
+    assert_int_equal(
+        ingress(FROM(outer.low, TCP(with_port(inner.client, 2), inner.vip, .flags = SYN),
+                     .kind = TUNNEL_ACCEPT, .backend = ID(LOCAL)))
+            .verdict,
+        PASS);
     rig.backends[HIGH].healthy = false;
     rig_install();
     assert_true(takes_syn(3));
@@ -272,13 +275,11 @@ TEST(a_hunt_goes_on_in_its_segment_routing_header)
     const char *high = outer.v6 ? with_port(outer.high, 0) : NULL;
     const char *host = outer.v6 ? with_port(outer.host, 0) : NULL;
     const struct frame offer =
-        FROM(outer.mux, FIRST_SEGMENT, .segments = {high, host},
-             .segments_left = 1);
+        FROM(outer.mux, FIRST_SEGMENT, .segments = {high, host}, .segments_left = 1);
 
     hunt(1);
-    assert_sends(relay(offer),
-                 TO(outer.high, FIRST_SEGMENT, .kind = TUNNEL_ACCEPT, .backend = ID(HIGH),
-                    .hops = 1, .segments = {high, host}));
+    assert_sends(relay(offer), TO(outer.high, FIRST_SEGMENT, .kind = TUNNEL_ACCEPT,
+                                  .backend = ID(HIGH), .hops = 1, .segments = {high, host}));
 
     int listener = rig_listen();
 

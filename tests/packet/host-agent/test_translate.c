@@ -48,10 +48,10 @@ TEST(congestion_in_the_tunnel_reaches_the_inner_packet)
 {
     rig_connect();
     for (uint8_t ecn = 1; ecn <= 3; ecn++)
-        assert_passes(ingress(FROM(outer.mux,
-                                   TCP(inner.client, inner.vip, CLIENT_ACK, .tos = 0xb8 | ecn),
-                                   .tos = ECN_CONGESTED)),
-                      TCP(inner.client, inner.backend, CLIENT_ACK, .tos = 0xbb));
+        assert_passes(
+            ingress(FROM(outer.mux, TCP(inner.client, inner.vip, CLIENT_ACK, .tos = 0xb8 | ecn),
+                         .tos = ECN_CONGESTED)),
+            TCP(inner.client, inner.backend, CLIENT_ACK, .tos = 0xbb));
     assert_drops(
         ingress(FROM(outer.mux, TCP(inner.client, inner.vip, CLIENT_ACK), .tos = ECN_CONGESTED)),
         DROP_CONGESTED);
@@ -190,8 +190,8 @@ TEST(offloaded_segments_pass_and_merged_datagrams_do_not)
                        &context),
         TCP(inner.vip, inner.client, SERVER_ACK, .size = 2800));
     context = (struct __sk_buff){.gso_size = 200, .gso_segs = 2};
-    assert_drops(run_program_on(rig.bpf->progs.host_ingress,
-                                frame_resized(frame, 2 * frame.length), &context),
+    assert_drops(run_program_on(rig.bpf->progs.host_ingress, frame_resized(frame, 2 * frame.length),
+                                &context),
                  DROP_MERGED);
 }
 

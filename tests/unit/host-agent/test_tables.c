@@ -59,7 +59,10 @@ static void ranges_agree_with_the_longest_prefix(void **state UNUSED)
 
 static void no_cell_is_given_out_while_it_may_be_read(void **state UNUSED)
 {
-    enum { SIZE = 1000, HOLDERS = 10 };
+    enum {
+        SIZE = 1000,
+        HOLDERS = 10
+    };
     g_autoptr(GRand) random = g_rand_new_with_seed(1);
     struct arena *arena = arena_new(SIZE);
     int64_t busy_until[SIZE] = {0};

@@ -26,8 +26,10 @@ static void one_result_decides_only_for_a_new_backend(void **state UNUSED)
 
     assert_int_equal(results_until_change(&(struct health_state){0}, true, &now), 1);
     assert_int_equal(results_until_change(&(struct health_state){0}, false, &now), 1);
-    assert_int_equal(results_until_change(&(struct health_state){.verdict = HEALTH_DOWN}, true, &now), 2);
-    assert_int_equal(results_until_change(&(struct health_state){.verdict = HEALTH_UP}, false, &now), 3);
+    assert_int_equal(
+        results_until_change(&(struct health_state){.verdict = HEALTH_DOWN}, true, &now), 2);
+    assert_int_equal(
+        results_until_change(&(struct health_state){.verdict = HEALTH_UP}, false, &now), 3);
 }
 
 static void results_must_come_in_a_row(void **state UNUSED)
@@ -94,7 +96,8 @@ static void begin(struct bench *bench, enum check_type type, uint32_t timeout_ms
 
     socklen_t size = addr_to_socket(&bench->address, 0, &own);
 
-    bench->server = socket(AF_INET, (type == CHECK_UDP ? SOCK_DGRAM : SOCK_STREAM) | SOCK_NONBLOCK, 0);
+    bench->server =
+        socket(AF_INET, (type == CHECK_UDP ? SOCK_DGRAM : SOCK_STREAM) | SOCK_NONBLOCK, 0);
     assert_int_equal(bind(bench->server, (struct sockaddr *)&own, size), 0);
     getsockname(bench->server, (struct sockaddr *)&own, &size);
     addr_from_socket((struct sockaddr *)&own, &bench->address, &bench->port);
@@ -162,19 +165,22 @@ static void answer(struct bench *bench, const char *response)
 static void http_needs_a_good_status(void **state UNUSED)
 {
     static const char *const cases[][2] = {
-        {"HTTP/1.1 503 Busy\r\n\r\n", "HTTP status 503"}, {"HTTP/1.1 204 \r\n\r\n", ""},
-        {"HTTP/1.1 2", "closed without an answer"},       {"HTTP/1.0 302 Found\r\n\r\n", ""},
+        {"HTTP/1.1 503 Busy\r\n\r\n", "HTTP status 503"},
+        {"HTTP/1.1 204 \r\n\r\n", ""},
+        {"HTTP/1.1 2", "closed without an answer"},
+        {"HTTP/1.0 302 Found\r\n\r\n", ""},
         {"?", "the answer is not HTTP"},
     };
-    struct bench bench;
 
-    begin(&bench, CHECK_HTTP, 10000);
-    listen(bench.server, 8);
     for (size_t i = 0; i < G_N_ELEMENTS(cases); i++) {
+        struct bench bench;
+
+        begin(&bench, CHECK_HTTP, 10000);
+        listen(bench.server, 8);
         answer(&bench, cases[i][0]);
         expect_verdict(&bench, cases[i][1]);
+        end(&bench);
     }
-    end(&bench);
 }
 
 static void a_silent_server_times_out_until_checks_are_turned_off(void **state UNUSED)
