@@ -1,5 +1,6 @@
 #include "switch-agent/bridges.h"
 
+#include <linux/if.h>
 #include <string.h>
 
 #include "lib/tunnel.h"
@@ -329,10 +330,14 @@ bool bridges_audit(struct bridges *bridges, GError **error)
 {
     for (size_t i = 0; i < bridges->n; i++) {
         const uint32_t expected = g_hash_table_size(bridges->of[i].cookies);
+        struct kernel_link link;
         uint32_t count;
 
         if (!count_flows(bridges, i, &count, error))
             return false;
+        /* The kernel deletes the routes through a link that is taken down. */
+        if (!find_link(bridges->netlink, bridge_names[i], &link) || !(link.flags & IFF_UP))
+            return fail(error, ERROR_FAILED, "interface %s is down", bridge_names[i]);
         if (count != expected)
             return fail(error, ERROR_FAILED, "bridge %s has %u of Tutti's flows instead of %u",
                         bridge_names[i], count, expected);

@@ -29,7 +29,7 @@ struct channel *bridges_channel(const struct bridges *bridges);
 bool bridges_install(struct bridges *bridges, const struct program *program,
                      const struct site_settings *site, GError **error);
 
-/* Fails unless OVS answers and has as many flows as it was given. Call it every second or so. */
+/* Fails unless OVS answers, has as many flows as it was given, and has its ports up. */
 bool bridges_audit(struct bridges *bridges, GError **error);
 
 /* Tutti's flows in a table, with their counters, of struct dumped_flow. */

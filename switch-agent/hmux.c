@@ -49,7 +49,13 @@ static void lose_ovs(struct hmux *hmux, const GError *cause)
     hmux->program = NULL;
     g_free(hmux->ovs_problem);
     hmux->ovs_problem = g_strdup(cause->message);
-    uv_timer_start(&hmux->tick, on_tick, REATTACH_MS, REATTACH_MS);
+
+    /* An OVS that hangs has just blocked the loop. Give the controller's session as long again. */
+    uv_loop_t *loop = agent_loop(hmux->agent);
+    const uint64_t woken = uv_now(loop);
+
+    uv_update_time(loop);
+    uv_timer_start(&hmux->tick, on_tick, MAX(REATTACH_MS, uv_now(loop) - woken), 0);
 }
 
 static bool audit(struct hmux *hmux)

@@ -4,6 +4,7 @@ the controller, and the fabric too: the switch's only link is a TUN device."""
 import fcntl
 import json
 import os
+import queue
 import re
 import select
 import shutil
@@ -11,8 +12,10 @@ import socket
 import struct
 import subprocess
 import tempfile
+import threading
 import time
 import urllib.request
+from contextlib import suppress
 from pathlib import Path
 
 import wire
@@ -35,6 +38,29 @@ def mapping(owner, rack="", sources=(), on_tor=False):
     """`owner` lists backend ids, with 0 for nobody."""
     return {"owner": " ".join(str(n - 1 if n else NOBODY) for n in owner), "rack": rack,
             "sources": sources, "on_tor": on_tor}
+
+
+class Session:
+    """The controller's end of the agent protocol. A thread answers pings, and queues the rest."""
+
+    def __init__(self, connection):
+        self.connection, self.heard, self.lock = connection, queue.Queue(), threading.Lock()
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _listen(self):
+        with suppress(ConnectionError), self.connection, self.connection.makefile() as lines:
+            while lines.readline().strip():
+                pass
+            self.connection.sendall(b"HTTP/1.1 101 Switching Protocols\r\n\r\n")
+            for message in map(json.loads, lines):
+                if message["type"] == "ping":
+                    self.tell(type="pong", time=message["time"])
+                else:
+                    self.heard.put(message)
+
+    def tell(self, **message):
+        with self.lock:
+            self.connection.sendall(json.dumps(message).encode() + b"\n")
 
 
 class LoneSwitch:
@@ -67,7 +93,7 @@ class LoneSwitch:
         self.site()
 
     def close(self):
-        for daemon in list(self.processes):
+        for daemon in sorted(self.processes):
             self.kill(daemon)
         os.close(self.fabric)
         self.listener.close()
@@ -113,38 +139,24 @@ class LoneSwitch:
 
     def accept(self):
         """Takes the agent's call, and gives it the present records."""
-        connection, _ = self.listener.accept()
-        with connection:
-            connection.settimeout(15)
-            self.session = connection.makefile("rwb")
-        while self.session.readline().strip():
-            pass
-        self.session.write(b"HTTP/1.1 101 Switching Protocols\r\n\r\n")
-        self.tell(type="welcome", site="test", run="test")
+        self.session = Session(self.listener.accept()[0])
+        self.hear("hello")
+        self.session.tell(type="welcome", site="test", run="test")
         if self.records:
             self.commit(*self.records.values())
 
-    def tell(self, **message):
-        self.session.write(json.dumps(message).encode() + b"\n")
-        self.session.flush()
-
     def hear(self, kind, condition=lambda _: True):
-        deadline = time.monotonic() + 5
-        for line in self.session:
-            message = json.loads(line)
-            print(message)
-            assert time.monotonic() < deadline, f"waited in vain for '{kind}'"
-            if message["type"] == "ping":
-                self.tell(type="pong", time=message["time"])
+        deadline = time.monotonic() + 15
+        while True:
+            message = self.session.heard.get(timeout=max(0, deadline - time.monotonic()))
             if message["type"] == kind and condition(message):
                 return message
-        raise AssertionError("the agent hung up")
 
     def commit(self, *messages):
         self.generation += 1
         for message in messages:
-            self.tell(**message)
-        self.tell(type="commit", generation=self.generation, revision=self.generation)
+            self.session.tell(**message)
+        self.session.tell(type="commit", generation=self.generation, revision=self.generation)
         self.hear("applied", lambda message: message["generation"] == self.generation)
         # OVS would bring its cache of flows up to date a moment later.
         self.run("ovs-appctl", "revalidator/purge")

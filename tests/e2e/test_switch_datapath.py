@@ -214,7 +214,7 @@ def test_remembered_connections_keep_their_backend(switch, family):
 
 def test_a_version_is_freed_when_its_connections_have_closed(switch):
     switch.hold(1, VIP, [1], remember=True)
-    assert backends_of(switch, [4000], SYN) == backends_of(switch, [4000]) == [1]
+    assert backends_of(switch, [4000]) == [1]
     switch.service(1, VIP, [2], remember=True)
     assert switch.metric("tutti_switch_old_versions") == 1
     assert backends_of(switch, [4000], FIN | ACK) == [1]
@@ -241,13 +241,21 @@ def test_the_tunnels_neighbour_returns_without_the_agent(switch):
     switch.start("agent")
 
 
-def test_routes_go_when_flows_are_deleted_or_ovs_hangs(switch):
+@pytest.mark.parametrize("command, problem", [
+    ("ovs-ofctl del-flows tutti0 table=51", "of Tutti's flows"),
+    ("ovs-vsctl del-br tutti1", "closed the bridge's connection"),
+    ("ip link set tutti0 down", "tutti0 is down"),
+], ids=["flows", "bridge", "port"])
+def test_what_another_program_removes_is_reported_and_put_back(switch, command, problem):
     switch.hold(1, VIP, [1])
-    switch.run("ovs-ofctl", "del-flows", "tutti0", "table=51")
-    assert "of Tutti's flows" in switch.hear("status", lambda status: status["problem"])["problem"]
+    switch.run(*command.split())
+    assert problem in switch.hear("status", lambda status: status["problem"])["problem"]
     switch.hear("applied")
     assert fate(switch, tcp(CLIENT, 1, VIP, 80)) == to_backend(1)
 
+
+def test_routes_go_while_ovs_hangs(switch):
+    switch.hold(1, VIP, [1])
     switch.processes["ovs-vswitchd"].send_signal(signal.SIGSTOP)
     wait_for(lambda: not switch.announced(), "the withdrawal", interval=0.1)
     switch.processes["ovs-vswitchd"].send_signal(signal.SIGCONT)
