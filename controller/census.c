@@ -9,28 +9,38 @@
 #define MAX_RACKS 4096
 #define PATIENCE_ROUNDS 30 /* Then a host that has not answered is asked again. */
 
+static uint64_t applied_by(const struct site *site, const struct node *node)
+{
+    return node_has(node, site->generation) ? site->generation : node->applied;
+}
+
 static uint64_t oldest_applied(const struct site *site, const GPtrArray *nodes, uint64_t oldest)
 {
-    for (size_t i = 0; i < nodes->len; i++) {
-        const struct node *node = nodes->pdata[i];
-
-        /* A stale mux alone starts no connection on an old owner, as the host passes the SYN on. It
-         * does if that host is stale too. */
-        bool counts =
-            node_is_awaited(site, node) || (site->stale_muxes && node->role == ROLE_HOST &&
-                                            !node_is_dead(node) && !node->forgotten);
-
-        if (counts && !node_has(node, site->generation))
-            oldest = MIN(oldest, node->applied);
-    }
+    for (size_t i = 0; i < nodes->len; i++)
+        if (node_is_awaited(site, nodes->pdata[i]))
+            oldest = MIN(oldest, applied_by(site, nodes->pdata[i]));
     return oldest;
 }
 
-static uint64_t settled_generation(const struct site *site, const struct record *record)
+/* The generation before which no node starts a connection any more. A silent mux alone starts none,
+ * as hosts pass its SYNs on to today's owner. A silent host does, while any mux sends to it. */
+static uint64_t settled_generation(const struct site *site, const struct pool *pool)
 {
-    uint64_t settled = oldest_applied(site, site->smuxes, site->generation);
+    uint64_t live = oldest_applied(site, site->smuxes, site->generation);
 
-    return oldest_applied(site, record->former, oldest_applied(site, record->readers, settled));
+    live = oldest_applied(site, pool->record.readers, live);
+    live = oldest_applied(site, pool->record.former, live);
+
+    uint64_t settled = live;
+
+    for (size_t i = 0; i < pool->members->len; i++) {
+        const struct member *member = pool->members->pdata[i];
+
+        if (member->node && !node_is_dead(member->node) && !member_is_instance(member) &&
+            (site->stale_muxes || member->chosen || member->chosen_until > live))
+            settled = MIN(settled, applied_by(site, member->node));
+    }
+    return settled;
 }
 
 static bool may_ask(const struct site *site, const struct node *node)
@@ -76,6 +86,9 @@ void census_ask(struct site *site)
     site->census_at = site->now + CENSUS_INTERVAL_MS;
     site->census++;
     TABLE_FOREACH(struct pool *, pool, site->draining_pools) {
+        uint64_t settled = settled_generation(site, pool);
+
+        pool->settled = MIN(pool->settled, settled);
         for (size_t i = 0; pool->settled && i < pool->members->len; i++) {
             struct member *member = pool->members->pdata[i];
 
@@ -84,7 +97,10 @@ void census_ask(struct site *site)
             if (member_has_drained(site, member))
                 pool_touch(site, pool);
         }
-        pool->settled = settled_generation(site, &pool->record);
+        for (size_t i = 0; i < pool->servers->len; i++)
+            if (member_has_drained(site, pool->servers->pdata[i]))
+                pool_touch(site, pool);
+        pool->settled = settled;
     }
     for (g_hash_table_iter_init(&iter, questions); g_hash_table_iter_next(&iter, &node, &ids);)
         node_send(site, node, "census",

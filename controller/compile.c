@@ -102,6 +102,8 @@ void pool_tally(const struct site *site, struct pool *pool, const struct service
     for (size_t i = 0; i < pool->members->len; i++) {
         struct member *member = pool->members->pdata[i];
 
+        if (member->chosen || !member->chosen_until)
+            member->chosen_until = site->generation + 1;
         member->residual_buckets = member->buckets = member->chosen = member->lingers = 0;
     }
     pool->n_buckets = record->n_buckets;

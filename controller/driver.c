@@ -45,7 +45,8 @@ void driver_wake(struct driver *driver)
 struct site *site_new(uv_loop_t *loop, struct store *store, const struct site_hooks *hooks,
                       GError **error)
 {
-    struct site *site = site_open(store, hooks, now_ms(), error);
+    struct site *site =
+        site_open(store, hooks, now_ms(), g_get_real_time() / 1000 - now_ms(), error);
 
     if (!site)
         return NULL;

@@ -3,7 +3,7 @@
 
 enum fitness {
     UNFIT,
-    LAST_RESORT, /* Its node is silent, unready or cut off, and may be serving all the same. */
+    LAST_RESORT, /* Its node is silent, unready or cut off, but it is in use and may be serving. */
     FIT,
 };
 
@@ -20,7 +20,9 @@ static enum fitness fitness(const struct site *site, const struct member *member
 
     if (!addr_is_set(&host) || (node && (node->drained || node_is_dead(node))))
         return UNFIT;
-    return !node || node_is_up(node) ? FIT : LAST_RESORT;
+    if (!node || node_is_up(node))
+        return FIT;
+    return member->chosen ? LAST_RESORT : UNFIT;
 }
 
 bool member_is_active(const struct site *site, const struct member *member)

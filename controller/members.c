@@ -175,12 +175,12 @@ bool member_has_drained(const struct site *site, const struct member *member)
 {
     if (!member->retires_at || member->chosen || member->lingers)
         return false;
-    if (site->now >= member->retires_at || member->is_server)
+    if (site->now >= member->retires_at)
         return true;
 
-    /* Nobody can count the connections of a backend with no agent. A mux that is silent may still
+    /* Nobody counts the connections of a backend with no agent. A mux that is silent may still
      * send to this one, whose host must then be able to relay. */
-    if (member->spec.agentless ||
+    if (member->spec.agentless || member->is_server ||
         (member->node && site->stale_muxes && !member_is_instance(member)))
         return false;
     return !member->node || !member->connections || !blocks_held(member->pool, member->id);
@@ -216,5 +216,8 @@ bool pool_is_draining(const struct pool *pool)
         if (member->lingers || member->retires_at)
             return true;
     }
+    for (size_t i = 0; i < pool->servers->len; i++)
+        if (((struct member *)pool->servers->pdata[i])->retires_at)
+            return true;
     return false;
 }

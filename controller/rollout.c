@@ -8,7 +8,11 @@
 
 #define UNTIL_FLIP UINT64_MAX
 
-enum choice { OWNER, SECOND, N_CHOICES };
+enum choice {
+    OWNER,
+    SECOND,
+    N_CHOICES
+};
 
 /* A candidate that is neither the owner nor the second of its bucket. */
 struct other {
@@ -86,6 +90,11 @@ void rollout_free(struct rollout *rollout)
 uint64_t rollout_staged(const struct rollout *rollout)
 {
     return rollout->staged;
+}
+
+bool rollout_is_ownerless(const struct rollout *rollout)
+{
+    return !((const struct table *)rollout->tables->pdata[0])->now[OWNER][0];
 }
 
 static struct other *other_at(const struct table *table, size_t i)

@@ -41,6 +41,9 @@ void rollout_free(struct rollout *rollout);
 /* The generation that hosts must have before the flip; 0 if nothing is staged. */
 uint64_t rollout_staged(const struct rollout *rollout);
 
+/* Whether nobody takes new connections in the residual mapping. */
+bool rollout_is_ownerless(const struct rollout *rollout);
+
 /* Only while nothing is staged. Returns false if the tables meet the goals already. */
 bool rollout_stage(struct rollout *rollout, const struct goals *goals, uint64_t generation);
 void rollout_flip(struct rollout *rollout, uint64_t generation);

@@ -20,7 +20,7 @@ static void rack_free(void *pointer)
 }
 
 struct site *site_open(struct store *store, const struct site_hooks *hooks, int64_t now,
-                       GError **error)
+                       int64_t wall_offset, GError **error)
 {
     struct site *site = g_new(struct site, 1);
 
@@ -29,7 +29,7 @@ struct site *site_open(struct store *store, const struct site_hooks *hooks, int6
         .hooks = *hooks,
         .now = now,
         .ticked_at = now,
-        .wall_offset = g_get_real_time() / 1000 - now_ms(),
+        .wall_offset = wall_offset,
         .run = g_uuid_string_random(),
         .first_revision = store_revision(store),
         .next_id = 1,

@@ -108,6 +108,7 @@ struct member {
     /* From the last record: the buckets that it owns in the residual mapping and in all of them,
      * those where it is a first or second choice, and those where it is only a candidate. */
     uint32_t residual_buckets, buckets, chosen, lingers;
+    uint64_t chosen_until; /* The generation from which `chosen` has been 0, if it is. */
 
     uint64_t census, census_settled; /* The question that it is part of, and what had settled. */
     int64_t connections;             /* By the last census; -1 if not known. */
@@ -221,7 +222,7 @@ struct site {
 
 /* A site with no event loop: the caller sets site->now and calls site_tick() and site_step(). */
 struct site *site_open(struct store *store, const struct site_hooks *hooks, int64_t now,
-                       GError **error);
+                       int64_t wall_offset, GError **error);
 
 /* Does what time alone brings about. Call it every SITE_TICK_MS or so. */
 #define SITE_TICK_MS 100
@@ -242,6 +243,9 @@ const struct rack *site_rack(const struct site *site, const struct addr *address
 
 /* Advances every rollout and migration as far as the nodes' reports allow. */
 void site_step(struct site *site);
+
+/* A node that must still learn the staged candidates, or NULL. */
+const struct node *pool_stage_laggard(const struct site *site, const struct pool *pool);
 
 /* nodes.c */
 

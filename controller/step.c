@@ -23,11 +23,17 @@ static void spread_changes(struct site *site)
     site->hosts_changed = site->instances_changed = site->switches_changed = false;
 }
 
+/* Muxes need not know a candidate, unless the table has no owners: a mux with nobody to send to
+ * would reset the connections that another mux begins. */
+const struct node *pool_stage_laggard(const struct site *site, const struct pool *pool)
+{
+    return record_laggard(site, &pool->record, rollout_staged(pool->rollout),
+                          rollout_is_ownerless(pool->rollout));
+}
+
 static bool may_flip(const struct site *site, const struct pool *pool)
 {
-    uint64_t staged = rollout_staged(pool->rollout);
-
-    return staged && site->serving && !record_laggard(site, &pool->record, staged, false);
+    return rollout_staged(pool->rollout) && site->serving && !pool_stage_laggard(site, pool);
 }
 
 static void finish_changes(struct site *site, struct pool *pool, uint64_t changes)

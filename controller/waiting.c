@@ -34,10 +34,9 @@ static char *for_first_check(const struct site *site, const GPtrArray *members)
 
 static char *for_tables(const struct site *site, const struct pool *pool)
 {
-    uint64_t staged = rollout_staged(pool->rollout);
-
     if (pool->changes_done != pool->changes || pool->redraft) {
-        char *node = staged ? for_node(record_laggard(site, &pool->record, staged, false)) : NULL;
+        char *node =
+            rollout_staged(pool->rollout) ? for_node(pool_stage_laggard(site, pool)) : NULL;
 
         return node ? node : for_step(site);
     }
