@@ -38,11 +38,9 @@ MANUALS := $(PROGRAMS:$(B)/bin/%=$(B)/man/%.1)
 
 man: $(MANUALS)
 
-$(B)/man/%.1: $(B)/bin/% deploy/man/%.txt deploy/man/common.txt
+$(B)/man/%.1: $(B)/bin/% deploy/man/%.txt deploy/man/common.txt deploy/man/generate.sh
 	@mkdir -p $(@D)
-	cat $(filter %.txt,$^) > $@.txt
-	help2man --no-info --version-string=$(VERSION) --source='Tutti $(VERSION)' \
-		--manual='Tutti manual' --include=$@.txt --output=$@ $<
+	deploy/man/generate.sh $< $(VERSION) > $@
 
 $(B)/openapi.json: $(B)/bin/tutti-controller
 	$< --openapi > $@
