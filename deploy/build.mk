@@ -58,9 +58,8 @@ install: all man $(B)/openapi.json
 	$(INSTALL_DATA) -t $(SHARE)/tutti/bird deploy/bird/*.conf
 	$(INSTALL_DATA) -t $(SHARE)/tutti/examples $(wildcard deploy/examples/*.*)
 	$(INSTALL_DATA) -t $(SHARE)/tutti $(B)/openapi.json
-	$(INSTALL_DATA) -t $(SHARE)/doc/tutti $(wildcard README.md)
-	$(INSTALL_DATA) -t $(SHARE)/doc/tutti/docs $(wildcard docs/*.*)
-	$(INSTALL_DATA) debian/copyright $(SHARE)/doc/tutti/copyright
+	$(INSTALL_DATA) -t $(SHARE)/doc/tutti $(wildcard *.md) debian/copyright
+	find docs -type f -exec $(INSTALL_DATA) {} $(SHARE)/doc/tutti/{} ';'
 	$(INSTALL_DATA) -t $(SHARE)/man/man1 $(MANUALS)
 	$(INSTALL_DATA) deploy/completion/tutti.bash $(SHARE)/bash-completion/completions/tutti
 	$(INSTALL_DATA) deploy/systemd/sysusers.conf $(DESTDIR)$(PREFIX)/lib/sysusers.d/tutti.conf
@@ -76,9 +75,11 @@ uninstall:
 	rm -f $(addprefix $(DESTDIR)$(PREFIX)/lib/,sysusers.d/tutti.conf tmpfiles.d/tutti.conf)
 	rm -rf $(SHARE)/tutti $(SHARE)/doc/tutti
 
+DEB_SCRAPS := $(addprefix debian/,tutti .debhelper debhelper-build-stamp files *.debhelper *.substvars)
+
 deb:
 	@$(INSTALL_PACKAGES) build package
-	dh_clean
-	DEB_BUILD_OPTIONS=parallel=$(shell nproc) DEB_RULES_REQUIRES_ROOT=no PACKAGE_DIRECTORY=$(B) \
-		debian/rules binary
-	dh_clean
+	@rm -rf $(DEB_SCRAPS)
+	MAKEFLAGS= DEB_BUILD_OPTIONS=parallel=$(shell nproc) DEB_RULES_REQUIRES_ROOT=no \
+		PACKAGE_DIRECTORY=$(B) debian/rules binary
+	@rm -rf $(DEB_SCRAPS)
