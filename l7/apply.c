@@ -121,7 +121,6 @@ static bool set_server(struct conn *conn, const struct record *record, const str
     if (has_same_server(conn, record))
         return true;
     unlink_server(conn, ours);
-    flow->mode &= ~FLOW_MAY_END;
     flow->seen[SERVER].flags = 0;
     if (!phase_has_server(record->phase))
         return true;
@@ -160,6 +159,7 @@ bool apply_record(struct conn *conn, const struct record *record, const uint8_t 
     work->status = record->status;
     set_kept(conn, record, kept);
     flow->approved = flow->saved = record->approved;
+    flow->mode &= ~FLOW_MAY_END;
     conn_update_mode(conn);
 
     if (linked)

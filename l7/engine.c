@@ -175,8 +175,10 @@ static void input_from_client(struct conn *conn, const struct segment *segment,
     }
 }
 
-static void input_passed(struct conn *conn)
+static void input_passed(struct conn *conn, enum side to, const struct segment *segment)
 {
+    if (to == CLIENT && segment->flags & (SEGMENT_FIN | SEGMENT_RST))
+        conn->flow->mode &= ~FLOW_MAY_END;
     if (conn_has_seen(conn, SERVER, SEEN_FIN | SEEN_RESET) ||
         conn_has_seen(conn, CLIENT, SEEN_RESET))
         conn_set_counted(conn, false);
@@ -192,7 +194,7 @@ void engine_input(struct engine *engine, const struct segment *segment, const ui
 
     if (segment->arrival == ARRIVAL_PASSED) {
         if (conn)
-            input_passed(conn);
+            input_passed(conn, side, segment);
     } else if (!conn) {
         conn = g_hash_table_lookup(engine->dials, &segment->tuple);
         if (conn)

@@ -129,13 +129,16 @@ ALWAYS_INLINE void flow_note(struct flow *flow, enum side from, const struct seg
     }
     if (!(segment->flags & SEGMENT_ACK))
         return;
+
+    /* Anybody can forge a client's segment, so its numbers must be able to go back again. */
+    const bool known = own->flags & SEEN_ANY, only_ahead = known && from == SERVER;
+
     if (!(own->flags & SEEN_FENCE_FIN))
-        own->next = own->flags & SEEN_ANY ? seq_max(own->next, end) : end;
-    own->acked = segment->ack;
+        own->next = known ? seq_max(own->next, end) : end;
+    own->acked = only_ahead ? seq_max(own->acked, segment->ack) : segment->ack;
+    if (stamped)
+        own->tsval = only_ahead ? seq_max(own->tsval, segment->tsval) : segment->tsval;
     own->window = segment->window;
-    if (stamped &&
-        (from == CLIENT || !(own->flags & SEEN_ANY) || seq_after(segment->tsval, own->tsval)))
-        own->tsval = segment->tsval;
     own->flags |= SEEN_ANY;
     own->active = true;
     if (!(other->flags & (SEEN_ANY | SEEN_FENCE_FIN))) {
@@ -167,17 +170,23 @@ ALWAYS_INLINE enum verdict flow_from_client(struct flow *flow, const struct segm
                                                                                  : VERDICT_PASS;
 }
 
-/* Another instance may have moved the connection to a new server, and have closed or reset this
- * one. Its FIN then acknowledges a FIN that the client never sent. */
+/* Whether the server may be acknowledging a FIN that an instance sent in the client's name. To the
+ * client, that would be the first byte of its next request. */
+ALWAYS_INLINE bool flow_may_be_fenced(const struct flow *flow, __u32 ack)
+{
+    return !(flow->mode & FLOW_TUNNEL) && !(flow->seen[CLIENT].flags & SEEN_FIN) &&
+           seq_after(ack, flow->approved);
+}
+
+/* Another instance may have closed or reset this server's connection, to move on to another. */
 ALWAYS_INLINE bool flow_doubts_end(const struct flow *flow, const struct segment *segment)
 {
     if (flow->mode & FLOW_MAY_END)
         return false;
     if (segment->flags & SEGMENT_RST)
         return true;
-    return segment->flags & SEGMENT_FIN && !(flow->mode & (FLOW_TUNNEL | FLOW_FENCED)) &&
-           !(flow->seen[CLIENT].flags & SEEN_FIN) &&
-           seq_after(segment->ack - flow->shifts.seq[CLIENT], flow->approved);
+    return segment->flags & SEGMENT_FIN && !(flow->mode & FLOW_FENCED) &&
+           flow_may_be_fenced(flow, segment->ack - flow->shifts.seq[CLIENT]);
 }
 
 /* Whether the server has bytes that this instance has not routed. One more may be a FIN. */
@@ -203,7 +212,7 @@ ALWAYS_INLINE enum verdict flow_from_server(struct flow *flow, struct segment *s
     if (mode & FLOW_FENCED)
         segment->flags &= ~SEGMENT_FIN;
     flow_note(flow, SERVER, segment);
-    if (mode & FLOW_FENCED && segment->ack == flow->approved + 1)
+    if (flow_may_be_fenced(flow, segment->ack))
         segment->ack--;
     if (fin && mode & FLOW_FENCED)
         seen->next = segment->seq + segment->length; /* Later ACKs count the FIN too. */
