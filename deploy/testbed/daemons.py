@@ -32,7 +32,7 @@ def of_node(layout: Layout, node: Node, home: Path, programs: Path) -> list[Daem
             "-l", ",".join(node.addresses)], (node.address, STORE_PORT)))
     elif node.role == "controller":
         daemons += _controller(layout, node, home, programs)
-    elif node.role != "client" and (node.role != "l7" or (programs / "tutti-l7").exists()):
+    elif node.role != "client":
         daemons.append(_agent(layout, node, home, programs))
     return daemons
 
