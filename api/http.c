@@ -71,6 +71,20 @@ static void on_idle(uv_idle_t *idle)
     run_daemon(idle->data);
 }
 
+/* With an outside event loop, libmicrohttpd does not wake itself for a connection that is resumed
+ * or released, nor to accept again once it is back under its limit. */
+static void run_soon(struct http_listener *listener)
+{
+    if (!uv_is_closing((uv_handle_t *)&listener->idle))
+        uv_idle_start(&listener->idle, on_idle);
+}
+
+static void on_connection(void *listener, struct MHD_Connection *connection UNUSED,
+                          void **state UNUSED, enum MHD_ConnectionNotificationCode what UNUSED)
+{
+    run_soon(listener);
+}
+
 static void run_daemon(struct http_listener *listener)
 {
     uv_idle_stop(&listener->idle);
@@ -191,9 +205,11 @@ void http_answer(struct http_exchange *exchange, unsigned status, const char *ty
     http_set_header(exchange, "Content-Type", type);
     http_set_header(exchange, "Cache-Control", "no-store");
     http_set_header(exchange, "X-Content-Type-Options", "nosniff");
-    if (exchange->held)
+    if (exchange->held) {
+        exchange->held = false;
         MHD_resume_connection(exchange->connection);
-    exchange->held = false;
+        run_soon(exchange->listener);
+    }
 }
 
 static void on_upgrade(void *context, struct MHD_Connection *connection, void *state UNUSED,
@@ -223,6 +239,7 @@ void http_upgrade(struct http_exchange *exchange, const char *protocol,
 void http_release(struct http_exchange *exchange)
 {
     MHD_upgrade_action(exchange->upgrade, MHD_UPGRADE_ACTION_CLOSE);
+    run_soon(exchange->listener);
 }
 
 static enum MHD_Result send_answer(struct http_exchange *exchange)
@@ -339,6 +356,7 @@ static struct MHD_Daemon *start_daemon(struct http_listener *listener, int fd,
         {MHD_OPTION_EXTERNAL_LOGGER, (intptr_t)on_log, NULL},
         {MHD_OPTION_LISTEN_SOCKET, fd, NULL},
         {MHD_OPTION_NOTIFY_COMPLETED, (intptr_t)on_completed, listener},
+        {MHD_OPTION_NOTIFY_CONNECTION, (intptr_t)on_connection, listener},
         {MHD_OPTION_CONNECTION_TIMEOUT, HTTP_IDLE_TIMEOUT_S, NULL},
         {MHD_OPTION_CONNECTION_MEMORY_LIMIT, HTTP_HEADER_BYTES, NULL},
         {MHD_OPTION_CONNECTION_LIMIT, options->max_connections, NULL},

@@ -29,7 +29,7 @@ const struct schema move_schema =
 
 const struct schema preview_schema = OBJECT_OF(
     "Preview",
-    MEMBER("mode", CHOICE, "By default the site's.", CHOICES("duet", "rubik-lo", "rubik")),
+    MEMBER("mode", CHOICE, "By default the site's.", CHOICES("software", "duet", "rubik-lo", "rubik")),
     MEMBER("max_moves", NUMBER, "By default the site's.", .max = 1),
     MEMBER("time_limit_s", NUMBER, "For the solver.", .min = 0.1, .max = 600));
 
