@@ -31,7 +31,7 @@ static struct entry *find_slot(struct directory *directory, const struct entry *
     struct entry *free_slot = NULL;
 
     for (uint32_t way = 0; way < SLOT_WAYS; way++) {
-        struct entry *slot = &directory->program->slots[slot_of(&entry->key) ^ way];
+        struct entry *slot = &directory->program->slots[slot_of(&entry->key, way)];
 
         if (slot->view && same_key(slot, entry))
             return slot;
@@ -153,7 +153,7 @@ static void adopt(struct directory *directory)
     for (void *last = NULL; !bpf_map_get_next_key(directory->entries_fd, last, &key); last = &key)
         if (!bpf_map_lookup_elem(directory->entries_fd, &key, &entry))
             adopt_entry(directory, &entry);
-    for (size_t i = 0; i < 1 << SLOT_BITS; i++) {
+    for (size_t i = 0; i < N_SLOTS; i++) {
         struct entry *slot = &directory->program->slots[i];
 
         if (slot->view && (bpf_map_lookup_elem(directory->entries_fd, &slot->key, &entry) < 0 ||

@@ -1,5 +1,5 @@
-/* The software mux. The entry point forwards the common packet with everything inlined and one call
- * of a helper that does real work. Whatever it is not sure of goes to handle(), which can do all.
+/* The software mux. try_common() forwards the common packet with everything inlined and one call of
+ * a helper that does real work. Whatever it is not sure of goes to handle(), which can do all.
  */
 #include "smux/xdp/fragments.h"
 #include "smux/xdp/reply.h"
@@ -66,7 +66,7 @@ STAGE int deliver(struct xdp_md *context, const struct job *job)
     const struct delivery delivery = {
         .link_size = packet->network,
         .length = packet->length,
-        .backend = job->view & VIEW_WIDE && target->agentless ? 0 : target->backend,
+        .backend = target_backend(target, job->view),
         .flow_ports = packet->fragment ? job->flow.client_port | (__u32)job->flow.port << 16 : 0,
         .hash = job->hash,
         .ethertype = packet_ethertype(packet),
@@ -161,30 +161,47 @@ STAGE int handle(struct xdp_md *context)
 }
 
 /* The common packet: TCP or UDP in an untagged frame, whole and with no options, for a service that
- * only hashes, and for a bucket with an owner on another machine. */
+ * only hashes or remembers, and for a backend on another machine. */
 ALWAYS_INLINE int forward_common(struct xdp_md *context, const struct packet *packet,
                                  const void *transport, const void *end)
 {
     const struct udphdr *ports = transport;
-    const __u32 header = packet->protocol == IPPROTO_TCP ? sizeof(struct tcphdr) : sizeof(*ports);
+    const struct tcphdr *tcp = transport;
+    bool steady = true;
 
-    if ((void *)(ports + 1) > end || packet->length < plain_header_size(packet) + header ||
+    if (packet->protocol == IPPROTO_TCP) {
+        if ((void *)(tcp + 1) > end || packet->length < plain_header_size(packet) + sizeof(*tcp))
+            return GO_ON;
+        steady = !(((const __u8 *)tcp)[13] & (SEGMENT_SYN | SEGMENT_FIN | SEGMENT_RST));
+    }
+    if ((void *)(ports + 1) > end || packet->length < plain_header_size(packet) + sizeof(*ports) ||
         ETH_HLEN + packet->length > context->data_end - context->data)
         return GO_ON;
 
     const struct service_key key = {packet->destination, ports->dest, packet->protocol, false};
-    const __u16 hash = flow_hash_port(packet->v6 ? source_hash_v6(packet->source.words)
-                                                 : source_hash_v4(packet->source.words[3]),
-                                      ports->source);
-    __u32 counter = 0;
+    __u32 counter = 0, owner;
     const __u64 view = find_in_slots(&key, &counter);
     const void *base = heap_base();
 
-    if (!view || (__u8)view & ~VIEW_WIDE || !base)
+    if (!view || (__u8)view & ~(VIEW_WIDE | VIEW_REMEMBER) || !base)
         return GO_ON;
 
-    const __u32 owner = bucket_at(base, view_table(view), hash & (view_buckets(view) - 1));
+    /* Read for nothing but to have the targets on their way from memory while the bucket is. */
+    (void)READ_ONCE(record_of(base, view)->service);
+    (void)READ_ONCE(target_at(base, view, 5)->backend);
 
+    const __u16 hash = flow_hash_port(packet->v6 ? source_hash_v6(packet->source.words)
+                                                 : source_hash_v4(packet->source.words[3]),
+                                      ports->source);
+
+    if (!(view & VIEW_REMEMBER))
+        owner = bucket_at(base, view_table(view), hash & (view_buckets(view) - 1));
+    else if (steady)
+        owner = recall_settled(&(struct flow){packet->source, packet->destination, ports->source,
+                                              ports->dest, packet->protocol},
+                               view);
+    else
+        return GO_ON;
     if (owner >= BUCKET_OWNERLESS)
         return GO_ON;
 
@@ -192,7 +209,7 @@ ALWAYS_INLINE int forward_common(struct xdp_md *context, const struct packet *pa
     const struct delivery delivery = {
         .link_size = ETH_HLEN,
         .length = packet->length,
-        .backend = target->backend,
+        .backend = target_backend(target, view),
         .hash = hash,
         .ethertype = packet_ethertype(packet),
         .tos = packet->tos,
@@ -205,8 +222,7 @@ ALWAYS_INLINE int forward_common(struct xdp_md *context, const struct packet *pa
                          : encapsulate_v6(context, &delivery, &target->host6, NULL, false);
 }
 
-SEC("xdp.frags")
-int smux(struct xdp_md *context)
+STAGE int try_common(struct xdp_md *context)
 {
     const struct cursor cursor = CURSOR_OF(context);
     const struct ethhdr *ethernet = cursor.data;
@@ -241,5 +257,14 @@ int smux(struct xdp_md *context)
         if (!addr_is_v4(&packet.source) && !addr_is_v4(&packet.destination))
             verdict = forward_common(context, &packet, ip6 + 1, cursor.end);
     }
+    return verdict;
+}
+
+/* The two ways are siblings, so that their frames do not add up against the 512 bytes of stack. */
+SEC("xdp.frags")
+int smux(struct xdp_md *context)
+{
+    const int verdict = try_common(context);
+
     return verdict == GO_ON ? handle(context) : verdict;
 }

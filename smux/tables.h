@@ -66,20 +66,20 @@ struct entry {
 };
 
 /* The slots are a plain array in front of the directory, which is a hash map and so costs a helper
- * call. A key is in one of the slots `slot_of(key) ^ way`, unless other keys have taken them all.
- */
-#define SLOT_BITS 17
+ * call. A key is in one of its SLOT_WAYS slots, unless other keys have taken them all. */
+#define N_SLOTS (1 << 17)
 #define SLOT_WAYS 4
 
-/* Fibonacci hashing gives consecutive addresses, as a pool hands them out, a slot each. */
-ALWAYS_INLINE __u32 slot_of(const struct service_key *key)
+/* Consecutive addresses, as a pool hands them out, get consecutive slots. They never collide, and
+ * fill as few cache lines and pages as they can. */
+ALWAYS_INLINE __u32 slot_of(const struct service_key *key, __u32 way)
 {
     const __be32 *vip = key->vip.words;
-    const __u32 rest = vip[0] * 3 + vip[1] * 5 + vip[2] * 7 +
+    const __u32 last = __builtin_bswap32(vip[3]);
+    const __u32 rest = vip[0] * 3 + vip[1] * 5 + vip[2] * 7 + last / N_SLOTS * 65599 +
                        (key->port | key->protocol << 16 | key->is_chunk << 24);
 
-    return (__builtin_bswap32(vip[3]) + (rest ^ rest >> 15) * 0x85ebca6bu) * 0x9e3779b1u >>
-           (32 - SLOT_BITS);
+    return (last + (rest * 0x9e3779b1u >> 15) + way * (N_SLOTS / SLOT_WAYS)) % N_SLOTS;
 }
 
 /* A bucket is 16 bits: the index of its owner, or one of these. */

@@ -171,6 +171,12 @@ ALWAYS_INLINE bool target_is_local(const struct target *target)
                          : addr_equal(&target->host6, &mux.address6);
 }
 
+/* A stock VXLAN device has one address, whichever backend is behind it. */
+ALWAYS_INLINE __be32 target_backend(const struct target *target, __u64 view)
+{
+    return view & VIEW_WIDE && target->agentless ? 0 : target->backend;
+}
+
 /* The largest packet that fits the tunnel to a target. */
 ALWAYS_INLINE __u32 target_room(const struct target *target)
 {

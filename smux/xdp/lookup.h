@@ -10,14 +10,12 @@
 /* Returns the view, or 0. */
 ALWAYS_INLINE __u64 find_in_slots(const struct service_key *key, __u32 *counter)
 {
-    const __u32 home = slot_of(key);
-
     for (__u32 way = 0; way < SLOT_WAYS; way++) {
-        __u64 index = home ^ way;
+        __u64 index = slot_of(key, way);
 
         OPAQUE(index);
 
-        const struct entry *slot = &slots[index & ((1 << SLOT_BITS) - 1)];
+        const struct entry *slot = &slots[index % N_SLOTS];
         const __u64 view = READ_ONCE(slot->view);
 
         if (addr_equal(&slot->key.vip, &key->vip) && slot->key.port == key->port &&

@@ -25,7 +25,7 @@ const volatile __u32 n_lines;
 const volatile __u32 digest_mask;
 
 struct mux mux;
-struct entry slots[1 << SLOT_BITS] __attribute__((aligned(64)));
+struct entry slots[N_SLOTS] __attribute__((aligned(64)));
 
 #define MAP(name, kind, key_type, value_type, entries, flags)                                      \
     struct {                                                                                       \

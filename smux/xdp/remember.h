@@ -192,6 +192,21 @@ ALWAYS_INLINE void follow_memo(const void *base, struct job *job, const struct p
         swap_memo(memo, value, touched);
 }
 
+/* The common case, in which there is nothing to write: an open connection that has had a packet
+ * since its memo last aged. Returns the index of its target, or for any other case BUCKET_EMPTY. */
+STAGE int recall_settled(const struct flow *flow, __u64 view)
+{
+    const void *base = heap_base();
+    struct place place;
+    __u32 memo;
+
+    if (!flow || !base || !find_place(flow, &place) || place.line->n_exact ||
+        !find_memo(&place, &memo) ||
+        memo != memo_pack(place.digest, memo_number(memo), record_of(base, view)->lifetime))
+        return BUCKET_EMPTY;
+    return member_at(base, view, memo_number(memo));
+}
+
 /* Replaces the job's choice with the target that its flow has had, or remembers the choice. */
 STAGE int recall(struct job *job)
 {

@@ -175,12 +175,25 @@ static struct load acks(uint32_t flows, uint32_t services, bool v6)
     return (struct load){.flows = flows, .services = services, .v6 = v6, .tcp_flags = SEGMENT_ACK};
 }
 
-static void bench_one_service(bool remember, int peer, const char *peer_name)
+/* -1 if there is none. */
+static int open_peer(void)
+{
+    const char *path = g_getenv("TUTTI_XDP_PEER");
+    const int fd = path ? bpf_obj_get(path) : -1;
+
+    if (path && fd < 0)
+        g_error("no program is pinned at %s: %s", path, g_strerror(errno));
+    return fd;
+}
+
+static void bench_one_service(bool remember)
 {
     static const struct {
         uint32_t flows;
         const char *name;
     } sizes[] = {{10000, "10,000"}, {MILLION, "1 million"}};
+    const char *peer_name = g_getenv("TUTTI_XDP_PEER_NAME") ?: "the peer";
+    const int peer = open_peer();
     const int baseline = bpf_program__fd(drivers[0]->progs.only_encapsulate);
     struct mux_rig rig = open_mux(2 * MILLION);
     const int own = program_fd(rig.program);
@@ -326,30 +339,39 @@ static void bench_connections(bool v6)
     close_mux(&rig);
 }
 
-int main(void)
+static void bench_site(bool aged)
 {
-    const char *peer_path = g_getenv("TUTTI_XDP_PEER");
-    const int peer = peer_path ? bpf_obj_get(peer_path) : -1;
-    cpu_set_t cpus = {0};
-
-    if (peer_path && peer < 0)
-        g_error("no program is pinned at %s: %s", peer_path, g_strerror(errno));
-    CPU_SET(sched_getcpu(), &cpus);
-    sched_setaffinity(0, sizeof(cpus), &cpus);
-    load_drivers();
-    for (int v6 = 0; v6 < 2; v6++)
-        bench_baseline(v6);
-    for (int remember = 0; remember < 2; remember++)
-        bench_one_service(remember, peer, g_getenv("TUTTI_XDP_PEER_NAME") ?: "the peer");
-
-    struct mux_rig single = open_mux(2 * MILLION);
+    struct mux_rig single = open_mux(1);
 
     add_service(&single, 0, 7, false);
     install(&single);
-    for (int aged = 0; aged < 2; aged++)
-        bench_many_services(aged, program_fd(single.program));
+    bench_many_services(aged, program_fd(single.program));
     close_mux(&single);
-    for (int v6 = 0; v6 < 2; v6++)
-        bench_connections(v6);
+}
+
+/* Each runs twice: without and with what its argument names. */
+static const struct {
+    const char *name;
+    void (*run)(bool variant);
+} benchmarks[] = {
+    {"baseline", bench_baseline},
+    {"flows", bench_one_service},
+    {"services", bench_site},
+    {"connections", bench_connections},
+};
+
+/* Runs the benchmarks that are named, or all. */
+int main(int argc, char **argv)
+{
+    cpu_set_t cpus = {0};
+
+    CPU_SET(sched_getcpu(), &cpus);
+    sched_setaffinity(0, sizeof(cpus), &cpus);
+    load_drivers();
+    for (size_t i = 0; i < G_N_ELEMENTS(benchmarks); i++)
+        if (argc < 2 || g_strv_contains((const char *const *)argv, benchmarks[i].name)) {
+            benchmarks[i].run(false);
+            benchmarks[i].run(true);
+        }
     return 0;
 }

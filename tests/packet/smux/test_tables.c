@@ -75,13 +75,13 @@ static void a_port_passes_from_one_service_to_another(void **state UNUSED)
 static void services_that_find_no_slot_are_served_from_the_directory(void **state UNUSED)
 {
     struct service_key key = {sample_addr("198.18.0.1"), be16(80), IPPROTO_TCP, false};
-    const uint32_t home = slot_of(&key);
+    const uint32_t home = slot_of(&key, 0);
     struct addr_text vips[SLOT_WAYS + 2];
 
     for (uint32_t found = 0, n = 0; found < G_N_ELEMENTS(vips); n++) {
         key.vip.bytes[15] = n;
         key.port = be16(1 + (n >> 8));
-        if ((slot_of(&key) ^ home) < SLOT_WAYS) {
+        if (slot_of(&key, 0) % (N_SLOTS / SLOT_WAYS) == home % (N_SLOTS / SLOT_WAYS)) {
             vips[found] = endpoint_text(&key.vip, be16(key.port));
             SERVE(1 + found, vips[found].s, PROTOCOL_TCP, 1);
             found++;
