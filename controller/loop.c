@@ -104,10 +104,13 @@ static void give_up(struct loop *loop, const GError *error)
     attempt_clear(&loop->attempt);
 }
 
-static void set_recommendations(struct loop *loop, json_t *recommendations)
+/* A plan is counted only now, so that a scheduler can tell fresh recommendations from old ones. */
+static void conclude(struct loop *loop, json_t *recommendations)
 {
     json_decref(loop->recommendations);
     loop->recommendations = recommendations;
+    loop->plans++;
+    attempt_clear(&loop->attempt);
 }
 
 static void on_moves_planned(void *context, struct solution *solution, const GError *error)
@@ -119,10 +122,8 @@ static void on_moves_planned(void *context, struct solution *solution, const GEr
         give_up(attempt->loop, error);
         return;
     }
-    set_recommendations(attempt->loop,
-                        report_moves(attempt->loop->site, attempt->snapshot, solution->plan));
+    conclude(attempt->loop, report_moves(attempt->loop->site, attempt->snapshot, solution->plan));
     solution_free(solution);
-    attempt_clear(attempt);
 }
 
 /* In the mode rubik a second plan follows, which only recommends: what is installed must suit the
@@ -142,17 +143,14 @@ static void on_planned(void *context, struct solution *solution, const GError *f
     changes_plan(loop->changes, attempt->snapshot, solution->plan);
     loop->planned_at = g_get_real_time();
     loop->seconds = solution->seconds;
-    loop->plans++;
     g_free(loop->error);
     loop->error = g_steal_pointer(&solution->interruption);
     solution_free(solution);
 
-    if (options.mode != PLAN_RUBIK) {
-        set_recommendations(loop, json_array());
-        attempt_clear(attempt);
-    } else if (!attempt_solve(attempt, &options, on_moves_planned, &error)) {
+    if (options.mode != PLAN_RUBIK)
+        conclude(loop, json_array());
+    else if (!attempt_solve(attempt, &options, on_moves_planned, &error))
         give_up(loop, error);
-    }
 }
 
 /* Silence from most switches is more likely the controller's deafness than their death. */

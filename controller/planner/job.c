@@ -5,13 +5,11 @@
 #include <math.h>
 #include <signal.h>
 #include <sys/prctl.h>
-#include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #define KIND_FAILURE JOB_KINDS /* The error's code in a byte, then its message. */
 #define CHANNEL 3
-#define CHILD_NICENESS 5
 
 struct header {
     uint32_t size;
@@ -61,7 +59,6 @@ static G_GNUC_NORETURN void run_child(const struct job_ops *ops, void *context, 
     if (prctl(PR_SET_PDEATHSIG, SIGKILL) || getppid() != parent || dup2(channel, CHANNEL) < 0)
         _exit(1);
     closefrom(CHANNEL + 1);
-    setpriority(PRIO_PROCESS, 0, getpriority(PRIO_PROCESS, 0) + CHILD_NICENESS);
     if (ops->work(context, CHANNEL, &error))
         _exit(0);
     failure = g_strdup_printf("%c%s", '0' + error->code, error->message);

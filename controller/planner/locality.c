@@ -290,5 +290,6 @@ bool locality_plan(const struct plan_input *input, const struct plan_options *op
         return explain_failure(&rounds, error);
     if (thorough)
         plan->local_bound = n_rounds == 1 && !input->previous ? bound : final_bound(&rounds);
+    locality_widen(input, plan);
     return true;
 }

@@ -67,6 +67,10 @@ int64_t locality_move_backends(struct locality *locality);
  * `bound`. */
 bool locality_repair(struct locality *locality, bool valid, double *bound);
 
+/* locality_widen.c: where a residual mapping is too large for every switch, moves spare backends
+ * into the local mappings of their racks, if that makes it fit. */
+void locality_widen(const struct plan_input *input, struct plan *plan);
+
 /* locality.c: fills in the plan's backends, local mappings and local_bound. Without `thorough` it
  * is greedy, and moves no backend. */
 bool locality_plan(const struct plan_input *input, const struct plan_options *options,
