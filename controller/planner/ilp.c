@@ -3,6 +3,7 @@
 #include <glpk.h>
 
 #define CLOSE_ENOUGH 1e-3
+#define STEPS_A_NODE 15 /* What a node costs beside its own simplex steps. */
 
 struct coefficient {
     int row, variable;
@@ -15,7 +16,8 @@ struct ilp {
     GArray *start; /* Of double, from index 1 like everything in GLPK. */
     double unit;   /* GLPK's tolerances are absolute, so the largest worth is scaled to 1. */
     double bound;
-    int max_nodes;
+    uint64_t max_work;
+    int nodes;
     bool offer_start;
 };
 
@@ -126,15 +128,14 @@ static bool start_is_feasible(const struct ilp *ilp)
 static void steer(glp_tree *tree, void *context)
 {
     struct ilp *ilp = context;
-    int nodes;
 
     if (glp_ios_reason(tree) == GLP_IHEUR && ilp->offer_start) {
         glp_ios_heur_sol(tree, (double *)ilp->start->data);
         ilp->offer_start = false;
     } else if (glp_ios_reason(tree) == GLP_ISELECT) {
         ilp->bound = fmin(ilp->bound, glp_ios_node_bound(tree, glp_ios_best_node(tree)));
-        glp_ios_tree_size(tree, NULL, NULL, &nodes);
-        if (nodes > ilp->max_nodes)
+        glp_ios_tree_size(tree, NULL, NULL, &ilp->nodes);
+        if (ilp_work(ilp) > ilp->max_work)
             glp_ios_terminate(tree);
     }
 }
@@ -169,7 +170,7 @@ static double normalise(struct ilp *ilp)
     return start;
 }
 
-bool ilp_solve(struct ilp *ilp, int max_nodes)
+bool ilp_solve(struct ilp *ilp, uint64_t max_work)
 {
     double to_beat = normalise(ilp), found;
     glp_iocp options;
@@ -182,7 +183,7 @@ bool ilp_solve(struct ilp *ilp, int max_nodes)
     if (!ilp->coefficients->len || !solve_relaxation(ilp) || ilp->bound <= to_beat + 1e-9)
         return false;
 
-    ilp->max_nodes = max_nodes;
+    ilp->max_work = max_work;
     glp_init_iocp(&options);
     options.msg_lev = GLP_MSG_OFF;
     options.br_tech = GLP_BR_PCH;
@@ -213,5 +214,7 @@ double ilp_bound(const struct ilp *ilp)
 
 uint64_t ilp_work(const struct ilp *ilp)
 {
-    return (uint64_t)(glp_get_it_cnt(ilp->problem) + 50) * (ilp->coefficients->len + 100);
+    uint64_t steps = glp_get_it_cnt(ilp->problem) + STEPS_A_NODE * (ilp->nodes + 1);
+
+    return steps * (ilp->coefficients->len + 100);
 }

@@ -1,5 +1,5 @@
 /* A maximising integer program, for GLPK. The search starts from a known solution and is limited by
- * a count of nodes, never by time, so the same program always gets the same answer. */
+ * its effort, never by time, so the same program always gets the same answer. */
 #pragma once
 
 #include <math.h>
@@ -21,8 +21,10 @@ int ilp_row(struct ilp *ilp, double low, double high);
 /* Adds to a coefficient. */
 void ilp_put(struct ilp *ilp, int row, int variable, double coefficient);
 
-/* True if it found a solution better than the start, or any if the start breaks a row. */
-bool ilp_solve(struct ilp *ilp, int max_nodes);
+/* True if it found a solution better than the start, or any if the start breaks a row.
+ * `max_work` is in the unit of ilp_work(), of which a core does about a hundred million a second.
+ */
+bool ilp_solve(struct ilp *ilp, uint64_t max_work);
 double ilp_value(const struct ilp *ilp, int variable);
 
 /* After ilp_solve(): what no solution can exceed, or INFINITY if that is not known. */

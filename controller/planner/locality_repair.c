@@ -4,9 +4,9 @@
 
 #define CLOSE_ENOUGH 0.002
 #define WHOLE_SPOTS 320 /* A problem with no more is one group. */
-#define WHOLE_NODES 4000
+#define WHOLE_WORK 300000000
 #define GROUP_SPOTS 120
-#define GROUP_NODES 60
+#define GROUP_WORK 3000000
 #define MAX_GROUPS 400
 #define MAX_WORK 200000000
 #define FEW_RACKS 16 /* With no more, a backend may go to any; else to those it deals with. */
@@ -195,7 +195,8 @@ static double group_worth(const GPtrArray *group, bool only_chosen)
 }
 
 /* True if the group changed. `bound` is for its worth. */
-static bool solve_group(struct repair *repair, const GPtrArray *group, int max_nodes, double *bound)
+static bool solve_group(struct repair *repair, const GPtrArray *group, uint64_t max_work,
+                        double *bound)
 {
     uint32_t n_switches = repair->locality->input->fabric->n_switches;
     g_autofree int *entry_rows = g_new0(int, n_switches *N_TABLES);
@@ -212,7 +213,7 @@ static bool solve_group(struct repair *repair, const GPtrArray *group, int max_n
     model.move_row = ilp_row(model.ilp, -INFINITY, repair->moves);
     for (uint32_t i = 0; i < group->len; i++)
         model_service(&model, group->pdata[i], repair->locality->max_moves > 0);
-    changed = ilp_solve(model.ilp, max_nodes) && adopt(&model, group);
+    changed = ilp_solve(model.ilp, max_work) && adopt(&model, group);
     *bound = ilp_bound(model.ilp) + model.move_cost * MIN(backends, repair->locality->max_moves);
     repair->work += ilp_work(model.ilp);
     charge_group(repair, group, 1);
@@ -254,7 +255,7 @@ static bool solve_whole(struct repair *repair, bool every_rack, double *bound)
             add_every_rack(locality->input->fabric, owner);
         g_ptr_array_add(group, owner);
     }
-    changed = solve_group(repair, group, WHOLE_NODES, &whole_bound);
+    changed = solve_group(repair, group, WHOLE_WORK, &whole_bound);
     if (every_rack || !locality->max_moves)
         *bound = fmin(*bound, whole_bound);
     return changed;
@@ -301,7 +302,7 @@ static void solve_groups(struct repair *repair, double bound)
             return;
         pick_group(repair->locality, random, group);
         worth -= group_worth(group, true);
-        solve_group(repair, group, GROUP_NODES, &group_bound);
+        solve_group(repair, group, GROUP_WORK, &group_bound);
         worth += group_worth(group, true);
     }
 }

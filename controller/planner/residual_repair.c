@@ -7,12 +7,12 @@
 
 #define CLOSE_ENOUGH 0.001
 #define WHOLE_VARIABLES 1200
-#define WHOLE_NODES 1500
+#define WHOLE_WORK 300000000
 #define GROUP_SWITCHES 4
 #define SWITCHES_TRIED 32
 #define GROUP_VIPS 120
 #define GROUP_LEFT_OUT 5
-#define GROUP_NODES 40
+#define GROUP_WORK 2000000
 #define MAX_GROUPS 300
 #define MAX_WORK 100000000
 #define MAX_BLOCKS 16
@@ -127,7 +127,7 @@ static bool adopt(const struct model *model)
 }
 
 /* Returns a bound on the group's worth, and adds to `work`. */
-static double solve_group(struct residual *residual, const struct group *group, int max_nodes,
+static double solve_group(struct residual *residual, const struct group *group, uint64_t max_work,
                           uint64_t *work)
 {
     const struct fabric *fabric = residual->input->fabric;
@@ -149,7 +149,7 @@ static double solve_group(struct residual *residual, const struct group *group, 
         model_vip(&model, group->vips->pdata[i], before[i], group->switches);
     model_links(&model);
 
-    if (!ilp_solve(model.ilp, max_nodes) || !adopt(&model))
+    if (!ilp_solve(model.ilp, max_work) || !adopt(&model))
         assign_group(residual, group, before);
     for (uint32_t i = 0; i < group->vips->len; i++)
         if (((struct residual_vip *)group->vips->pdata[i])->holder == ON_SMUX)
@@ -172,7 +172,7 @@ static double solve_whole(struct residual *residual)
     for (uint32_t s = 0; s < residual->input->fabric->n_switches; s++)
         g_array_append_val(switches, s);
     return residual->settled_gbps +
-           solve_group(residual, &(struct group){vips, switches}, WHOLE_NODES, &work);
+           solve_group(residual, &(struct group){vips, switches}, WHOLE_WORK, &work);
 }
 
 /* The room in the tables once every VIP that is not pinned has gone. */
@@ -287,7 +287,7 @@ static void solve_groups(struct residual *residual, const double *spare, const b
         if (!wanting)
             return;
         pick_group(residual, wanting, spare, random, &group);
-        solve_group(residual, &group, GROUP_NODES, &work);
+        solve_group(residual, &group, GROUP_WORK, &work);
     }
 }
 

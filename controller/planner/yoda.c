@@ -5,9 +5,9 @@
 #include "controller/planner/ilp.h"
 
 #define WHOLE_VARIABLES 240
-#define WHOLE_NODES 2000
+#define WHOLE_WORK 100000000
 #define GROUP_INSTANCES 5
-#define GROUP_NODES 60
+#define GROUP_WORK 2000000
 #define MAX_GROUPS 60
 #define MAX_WORK 40000000
 
@@ -242,7 +242,7 @@ static void adopt(struct packer *packer, const struct model *model)
 }
 
 /* Returns the fewest instances that the group's replicas could take, as far as GLPK has shown. */
-static double solve_group(struct packer *packer, const GArray *group, int max_nodes)
+static double solve_group(struct packer *packer, const GArray *group, uint64_t max_work)
 {
     const struct yoda_input *input = packer->input;
     g_autofree int *serves = g_new0(int, input->n_services * group->len);
@@ -260,7 +260,7 @@ static double solve_group(struct packer *packer, const GArray *group, int max_no
     model_instances(packer, &model);
     for (uint32_t s = 0; s < input->n_services; s++)
         model_service(packer, &model, s);
-    if (ilp_solve(model.ilp, max_nodes))
+    if (ilp_solve(model.ilp, max_work))
         adopt(packer, &model);
     bound = fmax(0, ceil(-ilp_bound(model.ilp) - 1e-6));
     packer->work += ilp_work(model.ilp);
@@ -275,7 +275,7 @@ static void solve_whole(struct packer *packer)
 
     for (uint32_t i = 0; i < packer->input->n_instances; i++)
         g_array_append_val(group, i);
-    bound = solve_group(packer, group, WHOLE_NODES);
+    bound = solve_group(packer, group, WHOLE_WORK);
     packer->plan->bound = fmax(packer->plan->bound, bound);
 }
 
@@ -296,7 +296,7 @@ static void solve_emptiest(struct packer *packer, GRand *random)
     g_array_sort(order, ranked_compare);
     for (uint32_t place = 0; place < MIN(order->len, GROUP_INSTANCES); place++)
         g_array_append_val(group, g_array_index(order, struct ranked, place).index);
-    solve_group(packer, group, GROUP_NODES);
+    solve_group(packer, group, GROUP_WORK);
 }
 
 static void improve(struct packer *packer)

@@ -5,7 +5,8 @@
 struct plan_input *try_input(const char *yaml, GError **error)
 {
     g_autoptr(Document) document = document_parse("test", yaml, strlen(yaml), error);
-    struct plan_input *input = document ? plan_input_from_json(document_root(document), error) : NULL;
+    struct plan_input *input =
+        document ? plan_input_from_json(document_root(document), error) : NULL;
 
     if (document && !input)
         document_explain(document, error);
@@ -46,8 +47,8 @@ static struct fabric *random_leaf_spine(GRand *random)
 
     for (uint32_t s = 0; s < spines + leaves; s++) {
         g_autofree char *name = g_strdup_printf("switch-%u", s);
-        struct fabric_switch added = {name, s < spines ? TIER_CORE : TIER_TOR, -1, 0,
-                                      {0, UNLIMITED, UNLIMITED}};
+        struct fabric_switch added = {
+            name, s < spines ? TIER_CORE : TIER_TOR, -1, 0, {0, UNLIMITED, UNLIMITED}};
         uint32_t sure = g_rand_int_range(random, 0, spines);
 
         if (g_rand_double(random) < 0.8)

@@ -1,15 +1,9 @@
 /* Planning problems for tests: written out in YAML, or drawn from a seed. */
 #pragma once
 
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-
 #include "controller/planner/plan_file.h"
 #include "controller/planner/search.h"
-
-#include <cmocka.h>
-#undef fail
+#include "tests/support/unit.h"
 
 /* Two pods of two ToRs and two aggs, and two cores; a document goes on with more members. */
 #define SMALL_TREE "fabric: {pods: 2, tors_per_pod: 2, aggs_per_pod: 2, cores: 2"

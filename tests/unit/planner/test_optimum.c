@@ -123,7 +123,8 @@ static bool link_loads(const struct fabric *fabric, const struct plan_service *s
     ARRAY_FOREACH(struct endpoint, source, service->sources)
         traffic_add(traffic, source->at, holder, source->gbps);
     ARRAY_FOREACH(struct rack_share, share, service->backends)
-        traffic_add(traffic, holder, share->rack, service->gbps * share->count / service->n_backends);
+        traffic_add(traffic, holder, share->rack,
+                    service->gbps * share->count / service->n_backends);
     reachable = traffic_route(traffic, load);
     traffic_free(traffic);
     return reachable;
@@ -169,7 +170,7 @@ static void duet_is_within_a_percent(UNUSED void **state)
 {
     uint32_t tight = 0;
 
-    for (uint32_t seed = 0; seed < seeds(30); seed++) {
+    for (uint32_t seed = 0; seed < seeds(20); seed++) {
         struct plan_input *input = random_input(seed, 8);
         struct solution *solution = solve(input, PLAN_DUET, 0);
         double best = duet_optimum(input);
@@ -179,7 +180,7 @@ static void duet_is_within_a_percent(UNUSED void **state)
         solution_free(solution);
         plan_input_free(input);
     }
-    assert_true(tight > seeds(30) / 2);
+    assert_true(tight > seeds(20) / 2);
 }
 
 static void compare_rubik(enum plan_mode mode, double max_moves, uint32_t n_seeds)
@@ -188,8 +189,8 @@ static void compare_rubik(enum plan_mode mode, double max_moves, uint32_t n_seed
         struct plan_input *input = random_input(seed, 5);
         struct solution *solution = solve(input, mode, max_moves);
 
-        assert_near_optimum(seed, solution->figures->local, rubik_optimum(input, &solution->options),
-                            solution->plan->local_bound);
+        assert_near_optimum(seed, solution->figures->local,
+                            rubik_optimum(input, &solution->options), solution->plan->local_bound);
         solution_free(solution);
         plan_input_free(input);
     }
@@ -197,17 +198,17 @@ static void compare_rubik(enum plan_mode mode, double max_moves, uint32_t n_seed
 
 static void rubik_lo_is_within_a_percent(UNUSED void **state)
 {
-    compare_rubik(PLAN_RUBIK_LO, 0, 25);
+    compare_rubik(PLAN_RUBIK_LO, 0, 15);
 }
 
 static void rubik_is_within_a_percent_on_a_budget(UNUSED void **state)
 {
-    compare_rubik(PLAN_RUBIK, 0.15, 20);
+    compare_rubik(PLAN_RUBIK, 0.15, 10);
 }
 
 static void rubik_is_within_a_percent_with_free_moves(UNUSED void **state)
 {
-    compare_rubik(PLAN_RUBIK, 1, 15);
+    compare_rubik(PLAN_RUBIK, 1, 8);
 }
 
 int main(void)

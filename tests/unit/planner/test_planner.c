@@ -48,16 +48,16 @@ static void link_loads_are_those_worked_by_hand(UNUSED void **state)
         double gbps;
     } expected[] = {
         /* core-1 has no cable to agg-0-0, and goes round through the ToRs. */
-        {"core-0", "agg-0-0", 2}, {"core-1", "agg-0-1", 2},  {"agg-0-1", "tor-0-1", 1},
+        {"core-0", "agg-0-0", 2},  {"core-1", "agg-0-1", 2},  {"agg-0-1", "tor-0-1", 1},
         {"tor-0-1", "agg-0-0", 1}, {"tor-0-0", "agg-0-0", 2}, {"agg-0-0", "core-0", 5},
         {"agg-1-0", "tor-1-0", 5}, {"agg-1-1", "tor-1-0", 0},
     };
 
     for (size_t i = 0; i < G_N_ELEMENTS(expected); i++)
-        assert_float_equal(run.figures->load[fabric_link_between(
-                               fabric, fabric_find(fabric, expected[i].from),
-                               fabric_find(fabric, expected[i].to))],
-                           expected[i].gbps, 1e-6);
+        assert_float_equal(
+            run.figures->load[fabric_link_between(fabric, fabric_find(fabric, expected[i].from),
+                                                  fabric_find(fabric, expected[i].to))],
+            expected[i].gbps, 1e-6);
     assert_float_equal(run.figures->peak_utilisation, 0.5, 1e-6);
 }
 
@@ -193,7 +193,8 @@ static void smuxes_cover_what_is_left_and_the_worst_failure(UNUSED void **state)
     RUN pod = run_of(yaml->str, PLAN_DUET, 0);
     assert_int_equal(pod.figures->smuxes, 1 + 4);
 
-    g_string_append(yaml, "- {name: t, pin: core-0, backends: {tor-1-0: 1}, demand: {internet: 5}}");
+    g_string_append(yaml,
+                    "- {name: t, pin: core-0, backends: {tor-1-0: 1}, demand: {internet: 5}}");
     RUN three = run_of(yaml->str, PLAN_DUET, 0);
     assert_int_equal(three.figures->smuxes, 1 + 5 + 1 + 1);
 
@@ -215,6 +216,17 @@ static void a_local_mapping_overloads_no_backend(UNUSED void **state)
 
     assert_int_equal(SHARE(run, 0, "tor-0-0").local, 2);
     assert_int_equal(run.figures->local_mappings, 1);
+}
+
+static void local_mappings_widen_so_that_a_large_pool_fits_a_switch(UNUSED void **state)
+{
+    RUN run = run_of(SMALL_TREE ", tunnel_entries: 4}\nservices:\n"
+                                "- {name: a, backends: {tor-0-0: 4, tor-1-0: 3}, backend_gbps: 1,"
+                                "   demand: {tor-0-0: 1, internet: 2}}",
+                     PLAN_RUBIK_LO, 0);
+
+    assert_int_equal(SHARE(run, 0, "tor-0-0").local, 3);
+    assert_float_equal(run.figures->on_switches, 3, 1e-6);
 }
 
 static void callees_follow_their_callers(UNUSED void **state)
@@ -301,7 +313,8 @@ static void impossible_inputs_name_the_service_and_the_limit(UNUSED void **state
         struct plan_input *input = input_of(yaml);
         g_autoptr(GError) error = NULL;
 
-        assert_null(plan_search(input, &(struct plan_options){cases[i].mode, 0.01, 1}, NULL, &error));
+        assert_null(
+            plan_search(input, &(struct plan_options){cases[i].mode, 0.01, 1}, NULL, &error));
         assert_int_equal(error->code, ERROR_INVALID);
         assert_says(error, cases[i].message);
         plan_input_free(input);
@@ -407,6 +420,7 @@ int main(void)
         cmocka_unit_test(services_of_one_vip_fit_together_or_not_at_all),
         cmocka_unit_test(smuxes_cover_what_is_left_and_the_worst_failure),
         cmocka_unit_test(a_local_mapping_overloads_no_backend),
+        cmocka_unit_test(local_mappings_widen_so_that_a_large_pool_fits_a_switch),
         cmocka_unit_test(callees_follow_their_callers),
         cmocka_unit_test(a_cycle_of_calls_is_planned_in_place_and_named),
         cmocka_unit_test(a_long_chain_of_calls_is_planned),

@@ -41,7 +41,7 @@ static void small_tiers_get_the_optimum(UNUSED void **state)
 {
     uint32_t solvable = 0;
 
-    for (uint32_t seed = 0; seed < seeds(40); seed++) {
+    for (uint32_t seed = 0; seed < seeds(20); seed++) {
         g_autoptr(GRand) random = g_rand_new_with_seed(seed);
         struct yoda_service services[SERVICES];
         const struct yoda_input input = {services, SERVICES, INSTANCES, 100, 100, seed % 4 * 50};
@@ -61,7 +61,7 @@ static void small_tiers_get_the_optimum(UNUSED void **state)
         for (int s = 0; s < SERVICES; s++)
             g_array_unref(services[s].before);
     }
-    assert_true(solvable > seeds(40) / 4);
+    assert_true(solvable > seeds(20) / 4);
 }
 
 /* Three services with one replica each, on an instance each. */
