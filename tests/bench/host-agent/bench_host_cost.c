@@ -1,65 +1,33 @@
-/* The time that the host's programs take for one packet of an established connection.
- *
- * The programs change their packet, so each run gets a fresh one, of a random connection. The
- * kernel times the run, and the time of a program that does nothing, run in turn with it, is taken
- * off. */
+/* The time that the host's programs take for one packet of an established connection, less that of
+ * a program that does nothing. */
 #include <bpf/bpf.h>
 #include <err.h>
 #include <linux/pkt_cls.h>
 #include <sched.h>
 
 #include "host-agent/datapath.h"
+#include "tests/bench/host-agent/replay.h"
 #include "tests/support/run.h"
+
+#include "replay.skel.h"
 
 #define TARGET_NS 150
 #define SAMPLES 7
-#define RUNS 20000
-#define MAX_FRAME 192
-#define INTERRUPTED_NS 5000 /* A run this long shared the core with something else. */
+#define RUNS 100000
+#define FIRST_PORT 1024
 
 struct scene {
-    const char *family, *client_format, *vip, *backend, *mux, *host, *fabric;
+    const char *family, *client, *vip, *backend, *mux, *host, *fabric;
 };
 
 static const struct scene scenes[] = {
-    {"IPv4", "203.0.113.%u:%u", "198.18.0.1:80", "10.0.0.2:8080", "10.3.0.9:50000", "10.0.0.2:4789",
+    {"IPv4", "203.0.113.9", "198.18.0.1:80", "10.0.0.2:8080", "10.3.0.9:50000", "10.0.0.2:4789",
      "10.0.0.0/8"},
-    {"IPv6", "[2001:db8:c::%u]:%u", "[2001:db8:f::1]:80", "[fd00::2]:8080", "[fd00:3::9]:50000",
+    {"IPv6", "[2001:db8:c::9]", "[2001:db8:f::1]:80", "[fd00::2]:8080", "[fd00:3::9]:50000",
      "[fd00::2]:4789", "fd00::/16"},
 };
 
-struct sample_packet {
-    uint32_t length;
-    uint8_t bytes[MAX_FRAME];
-};
-
-static int empty_program(void)
-{
-    const struct bpf_insn code[] = {{.code = BPF_ALU64 | BPF_MOV | BPF_K, .imm = TC_ACT_UNSPEC},
-                                    {.code = BPF_JMP | BPF_EXIT}};
-
-    return bpf_prog_load(BPF_PROG_TYPE_SCHED_CLS, "empty", "", code, G_N_ELEMENTS(code), NULL);
-}
-
-static uint32_t run(int program, const struct sample_packet *packet)
-{
-    LIBBPF_OPTS(bpf_test_run_opts, options, .data_in = packet->bytes,
-                .data_size_in = packet->length);
-
-    if (bpf_prog_test_run_opts(program, &options) || (int)options.retval != TC_ACT_UNSPEC)
-        errx(1, "a packet did not pass");
-    return options.duration;
-}
-
-static struct sample_packet play(int program, struct frame frame)
-{
-    struct sample_packet packet = {.length = frame.length};
-
-    g_assert(frame.length <= MAX_FRAME);
-    memcpy(packet.bytes, frame.bytes, frame.length);
-    run(program, &packet);
-    return packet;
-}
+static struct replay_bpf *driver;
 
 static struct datapath *open_host(const struct scene *scene, struct agent_identity *self)
 {
@@ -96,29 +64,49 @@ static struct datapath *open_host(const struct scene *scene, struct agent_identi
     return datapath;
 }
 
-static void measure(const char *name, int program, const struct sample_packet *packets, size_t n)
+/* The frame ends with a TCP header. `last` gets the program's last output. */
+static double time_program(const struct bpf_program *program, const struct frame *frame,
+                           size_t port_in_header, unsigned n_connections, struct frame *last)
 {
+    struct replay *replay = &driver->bss->replay;
+    LIBBPF_OPTS(bpf_test_run_opts, run, .data_in = frame->bytes, .data_size_in = frame->length,
+                .data_out = last->bytes, .data_size_out = FRAME_CAPACITY, .repeat = RUNS);
+
+    *replay = (struct replay){.length = frame->length,
+                              .port_offset = frame->length - sizeof(struct tcphdr) + port_in_header,
+                              .first_port = FIRST_PORT,
+                              .n_ports = n_connections};
+    memcpy(&replay->frame, frame->bytes, sizeof replay->frame);
+    if (bpf_map_update_elem(bpf_map__fd(driver->maps.subject), &(int){0},
+                            &(int){bpf_program__fd(program)}, BPF_ANY) ||
+        bpf_prog_test_run_opts(bpf_program__fd(driver->progs.driver), &run) ||
+        (int)run.retval != TC_ACT_UNSPEC)
+        errx(1, "%s did not pass a packet", bpf_program__name(program));
+    last->length = run.data_size_out;
+    return (double)replay->total_ns / replay->runs;
+}
+
+static void measure(const struct scene *scene, const struct host_bpf *bpf, struct frame frame,
+                    bool inbound, unsigned n_connections)
+{
+    g_autofree char *name = g_strdup_printf("Host agent, a packet %s, %s, %u connections",
+                                            inbound ? "in" : "out", scene->family, n_connections);
     g_autoptr(json_t) figure =
         json_pack("{ss s[] ss si}", "name", name, "samples", "unit", "ns", "at_most", TARGET_NS);
-    int empty = empty_program();
+    const struct bpf_program *program = inbound ? bpf->progs.host_ingress : bpf->progs.host_egress;
+    size_t port = inbound ? offsetof(struct tcphdr, source) : offsetof(struct tcphdr, dest);
+    struct frame before, after;
 
     for (int sample = 0; sample < SAMPLES; sample++) {
-        double total = 0;
+        double base = time_program(driver->progs.idler, &frame, port, n_connections, &before);
+        double time = time_program(program, &frame, port, n_connections, &after);
 
-        for (int counted = 0; counted < RUNS;) {
-            const struct sample_packet *packet = &packets[g_random_int_range(0, n)];
-            double base = run(empty, packet), time = run(program, packet);
-
-            if (MAX(base, time) < INTERRUPTED_NS) {
-                total += time - base;
-                counted++;
-            }
-        }
-        json_array_append_new(json_object_get(figure, "samples"), json_real(total / RUNS));
+        if (!memcmp(before.bytes, after.bytes, before.length - sizeof(struct tcphdr)))
+            errx(1, "%s did not translate a packet", bpf_program__name(program));
+        json_array_append_new(json_object_get(figure, "samples"), json_real(time - base));
     }
     json_dumpf(figure, stdout, JSON_REAL_PRECISION(4));
     putchar('\n');
-    close(empty);
 }
 
 static void bench(const struct scene *scene, unsigned n_connections)
@@ -126,31 +114,21 @@ static void bench(const struct scene *scene, unsigned n_connections)
     struct agent_identity self = {0};
     struct datapath *datapath = open_host(scene, &self);
     const struct host_bpf *bpf = datapath_bpf(datapath);
-    int in = bpf_program__fd(bpf->progs.host_ingress);
-    int out = bpf_program__fd(bpf->progs.host_egress);
-    g_autofree struct sample_packet *inbound = g_new(struct sample_packet, n_connections);
-    g_autofree struct sample_packet *outbound = g_new(struct sample_packet, n_connections);
+    char client[64];
 
 #define IN(...) ETHERNET(TUNNEL(TCP(client, scene->vip, __VA_ARGS__), scene->mux, scene->host))
 #define OUT(...) ETHERNET(TCP(scene->backend, client, __VA_ARGS__))
+#define ESTABLISHED .flags = SEGMENT_ACK, .seq = 1, .ack = 1
     for (unsigned i = 0; i < n_connections; i++) {
-        g_autofree char *client =
-            g_strdup_printf(scene->client_format, 1 + i % 200, 1024 + i / 200);
-
-        play(in, IN(.flags = SEGMENT_SYN));
-        play(out, OUT(.flags = SEGMENT_SYN | SEGMENT_ACK, .ack = 1));
-        inbound[i] = play(in, IN(.flags = SEGMENT_ACK, .seq = 1, .ack = 1, .size = 10));
-        outbound[i] = play(out, OUT(.flags = SEGMENT_ACK, .seq = 1, .ack = 11, .size = 10));
+        g_snprintf(client, sizeof client, "%s:%u", scene->client, FIRST_PORT + i);
+        run_program(bpf->progs.host_ingress, IN(.flags = SEGMENT_SYN));
+        run_program(bpf->progs.host_egress, OUT(.flags = SEGMENT_SYN | SEGMENT_ACK, .ack = 1));
+        run_program(bpf->progs.host_ingress, IN(ESTABLISHED));
     }
     if (slots_find(datapath_slots(datapath), 1)->load != n_connections)
         errx(1, "not every connection was established");
-
-    for (int is_in = 1; is_in >= 0; is_in--) {
-        g_autofree char *name = g_strdup_printf("Host agent, a packet %s, %s, %u connections",
-                                                is_in ? "in" : "out", scene->family, n_connections);
-
-        measure(name, is_in ? in : out, is_in ? inbound : outbound, n_connections);
-    }
+    measure(scene, bpf, IN(ESTABLISHED), true, n_connections);
+    measure(scene, bpf, OUT(ESTABLISHED), false, n_connections);
     datapath_close(datapath);
 }
 
@@ -158,9 +136,12 @@ int main(void)
 {
     if (unshare(CLONE_NEWNET))
         err(1, "cannot make a network namespace");
+    if (!(driver = replay_bpf__open_and_load()))
+        err(1, "cannot load the driver");
     for (size_t i = 0; i < G_N_ELEMENTS(scenes); i++) {
         bench(&scenes[i], 100);
         bench(&scenes[i], 10000);
     }
+    replay_bpf__destroy(driver);
     return 0;
 }
