@@ -97,8 +97,7 @@ void census_free(struct census *census)
     g_free(census);
 }
 
-void census_note(struct census *census, const struct flow *outside,
-                 const struct connection *connection)
+void census_note(struct census *census, const struct connection *connection)
 {
     struct tally *tally =
         g_hash_table_lookup(census->tallies, GUINT_TO_POINTER(connection->backend));
@@ -112,6 +111,7 @@ void census_note(struct census *census, const struct flow *outside,
     if (connection->flags & CONNECTION_SNAT)
         return;
 
+    const struct flow *outside = &connection->outside;
     size_t mapping = tables_mapping_of(tally->shape->ranges, &outside->remote);
     size_t bucket =
         flow_hash(&outside->remote, outside->remote_port) & (tally->shape->n_buckets - 1);

@@ -11,8 +11,7 @@ struct census *census_new(const json_t *question, const struct config *config,
 void census_free(struct census *census);
 
 /* Notes a live connection. It may be noted again as a half-open one. */
-void census_note(struct census *census, const struct flow *outside,
-                 const struct connection *connection);
+void census_note(struct census *census, const struct connection *connection);
 
 /* The body of the reply: a new reference. */
 json_t *census_answer(const struct census *census);

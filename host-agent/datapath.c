@@ -12,6 +12,9 @@
 #include "lib/bpf_pins.h"
 #include "lib/tc.h"
 
+/* Few connections need an alias, so there is room for only a quarter as many. */
+#define ALIASED_SHARE 4
+
 /* A service as it is in the map. */
 struct installed {
     struct endpoint key;
@@ -38,8 +41,9 @@ static bool load(struct datapath *datapath, const struct datapath_options *optio
     if (!bpf)
         return fail_errno(error, "cannot open the BPF program");
     datapath->cell_bytes = (size_t)options->table_kib * 1024;
-    bpf_map__set_max_entries(bpf->maps.connections, options->connections);
-    bpf_map__set_max_entries(bpf->maps.aliases, options->connections);
+    bpf_map__set_max_entries(bpf->maps.plain, options->connections);
+    bpf_map__set_max_entries(bpf->maps.aliased, options->connections / ALIASED_SHARE);
+    bpf_map__set_max_entries(bpf->maps.aliases, options->connections / ALIASED_SHARE);
     bpf_map__set_max_entries(bpf->maps.transients, options->transients);
     bpf_map__set_max_entries(bpf->maps.transient_aliases, options->transients);
     bpf_map__set_max_entries(bpf->maps.relays, options->transients);

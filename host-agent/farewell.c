@@ -53,10 +53,9 @@ static void send_reset(const struct farewell *farewell, const struct addr *from,
     sendmsg(farewell->sockets[v6], &message, 0);
 }
 
-void farewell_send(const struct farewell *farewell, const struct flow *outside,
-                   const struct connection *connection)
+void farewell_send(const struct farewell *farewell, const struct connection *connection)
 {
-    const struct flow *inside = &connection->inside;
+    const struct flow *outside = &connection->outside, *inside = &connection->inside;
 
     send_reset(farewell, &outside->local, outside->local_port, &outside->remote,
                outside->remote_port, connection->sent);

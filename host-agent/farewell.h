@@ -13,5 +13,4 @@ void farewell_close(struct farewell *farewell);
 
 /* Sends each end a reset in the other's name. If one is lost, that end's next packet draws another.
  */
-void farewell_send(const struct farewell *farewell, const struct flow *outside,
-                   const struct connection *connection);
+void farewell_send(const struct farewell *farewell, const struct connection *connection);

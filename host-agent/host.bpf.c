@@ -104,7 +104,9 @@ VERIFIED_ONCE int follow_fragments(struct view *view)
                                  packet->protocol};
 
     if (packet->fragment == FRAGMENT_FIRST) {
-        bpf_map_update_elem(&datagrams, &key, &view->flow.remote_port, BPF_ANY);
+        const __be16 ports[] = {view->flow.remote_port, view->flow.local_port};
+
+        bpf_map_update_elem(&datagrams, &key, ports, BPF_ANY);
         return true;
     }
 
@@ -120,19 +122,13 @@ VERIFIED_ONCE int follow_fragments(struct view *view)
 /* Translates a leaving packet if it has a connection, and returns the verdict or NOT_HELD. */
 ALWAYS_INLINE int transmit(struct __sk_buff *skb, const struct view *view)
 {
-    const struct flow *alias = find_alias(&view->flow);
+    struct connection *connection = find_inside(&view->flow);
 
-    if (!alias)
-        return NOT_HELD;
-
-    const struct flow outside = *alias;
-    struct connection *connection = find_outside(&outside);
-
-    if (!connection || !flow_equal(&connection->inside, &view->flow))
+    if (!connection)
         return NOT_HELD;
     if (connection_expired(connection, view->now) ||
         (packet_is_syn(&view->packet) && view->seq + 1 != connection->syn_end[0])) {
-        forget(&outside);
+        forget(&connection->outside);
         return NOT_HELD;
     }
     if (backend_gone(connection))
@@ -140,9 +136,9 @@ ALWAYS_INLINE int transmit(struct __sk_buff *skb, const struct view *view)
 
     const bool hairpin = connection->flags & CONNECTION_HAIRPIN;
 
-    track_outbound(&outside, connection, view);
-    if (!translate(skb, view, &outside))
+    if (!translate(skb, view, &connection->outside))
         return drop(DROP_KERNEL_REFUSED);
+    track_outbound(connection, view);
     if (!hairpin)
         return PASS;
     swap_macs(skb);
@@ -165,26 +161,25 @@ int host_egress(struct __sk_buff *skb)
     return can_open(&view) ? open_snat(skb, &view) : PASS;
 }
 
-/* Never attached: the agent runs it on a frame that holds a flow, to remove what is dead of that
- * flow. Judging again here keeps a connection that took the flow since the agent looked. Returns
- * whether a protected connection was removed. */
+/* Never attached: the agent runs it on a frame that holds a struct reaping. Judging again here
+ * spares a connection that took the flow since the agent looked. Returns whether it removed one. */
 SEC("tc")
 int host_reap(struct __sk_buff *skb)
 {
-    const __u64 now = bpf_ktime_get_coarse_ns();
-    struct flow outside;
+    struct reaping order;
 
-    if (bpf_skb_load_bytes(skb, ETH_HLEN, &outside, sizeof(outside)))
+    if (bpf_skb_load_bytes(skb, ETH_HLEN, &order, sizeof(order)))
         return false;
 
-    struct connection *connection = bpf_map_lookup_elem(&connections, &outside);
+    const struct connection *connection = order.is_protected
+                                              ? find_protected(&order.outside)
+                                              : bpf_map_lookup_elem(&transients, &order.outside);
 
-    if (connection && is_dead(connection, now)) {
-        forget(&outside);
-        return true;
-    }
-    connection = bpf_map_lookup_elem(&transients, &outside);
-    if (connection && is_dead(connection, now))
-        remove_from(&transients, &transient_aliases, &outside, connection);
-    return false;
+    if (!connection || !is_dead(connection, bpf_ktime_get_coarse_ns()))
+        return false;
+    if (order.is_protected)
+        forget(&order.outside);
+    else
+        remove_with_alias(&transients, &transient_aliases, connection);
+    return true;
 }

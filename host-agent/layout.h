@@ -15,14 +15,24 @@
 /* A connection's addresses and ports, the same in both directions. Each connection has two: the
  * outside one, which the network sees, and the inside one, which the backend sees. */
 struct flow {
-    struct addr remote, local;
-    __be16 remote_port, local_port;
-    __u32 protocol;
+    struct addr remote;
+    __be16 remote_port;
+    __u16 protocol;
+    struct addr local;
+    __be16 local_port;
+    __u16 unused;
 } __attribute__((aligned(8)));
+
+/* The start of a flow. */
+struct remote_end {
+    struct addr remote;
+    __be16 remote_port;
+    __u16 protocol;
+};
 
 enum connection_flag {
     CONNECTION_OPEN = 1 << 0,      /* The remote end has shown that it hears us. */
-    CONNECTION_PROTECTED = 1 << 1, /* It is in the table from which nothing is evicted. */
+    CONNECTION_PROTECTED = 1 << 1, /* It is in a table from which nothing is evicted. */
     CONNECTION_COUNTED = 1 << 2,   /* It is part of its backend's load. */
     CONNECTION_SNAT = 1 << 3,      /* The backend opened it. */
     CONNECTION_HAIRPIN = 1 << 4,   /* The client is on this host too. */
@@ -31,6 +41,7 @@ enum connection_flag {
     CONNECTION_REMOTE_FIN = 1 << 7,
     CONNECTION_TIME_WAIT = 1 << 8, /* The backend's FIN was the first. */
     CONNECTION_CLOSED = 1 << 9,
+    CONNECTION_ALIASED = 1 << 10, /* If protected, it is not in the table of plain ones. */
 };
 
 #define CONNECTION_BOTH_FINS (CONNECTION_LOCAL_FIN | CONNECTION_REMOTE_FIN)
@@ -44,9 +55,8 @@ struct meter {
     __u64 bytes, packets;
 };
 
-/* Keyed by the outside flow. */
 struct connection {
-    struct flow inside;
+    struct flow outside, inside;
     __u64 seen; /* The time of the last packet. */
     struct meter_key meter;
     __u32 backend; /* Its id, or 0 for a direct connection, which is not through a VIP. */
@@ -84,6 +94,12 @@ ALWAYS_INLINE bool connection_expired(const struct connection *connection, __u64
         seconds = HALF_OPEN_S;
     return (__s64)(now - connection->seen) > (__s64)(seconds * NS_PER_S);
 }
+
+/* What the agent gives the program that removes dead connections, after an Ethernet header. */
+struct reaping {
+    struct flow outside;
+    __u64 is_protected;
+};
 
 /* Whom the first host asked last about a flow. */
 struct relay {

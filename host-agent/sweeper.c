@@ -11,10 +11,12 @@
 #define MIN_PAUSE_MS 5000
 #define PAUSE_FACTOR 50 /* Unasked walks take at most a fiftieth of the time. */
 
-/* A connection that opens during a walk moves from the first to the second, so it is not missed. */
+/* A connection that opens during a walk moves from the first to a later one, so it is not missed.
+ */
 enum table {
     TABLE_TRANSIENT,
-    TABLE_PROTECTED,
+    TABLE_PLAIN,
+    TABLE_ALIASED,
     N_TABLES,
 };
 
@@ -35,22 +37,20 @@ struct sweeper {
     enum table table;
     uint32_t position;
     size_t found;
-    struct flow flows[BATCH];
+    struct flow keys[BATCH]; /* Unused: each connection has its flows. */
     struct connection connections[BATCH];
 };
 
-/* Returns whether a protected connection was removed. */
-static bool reap(const struct host_bpf *bpf, const struct flow *outside)
+static bool reap(const struct host_bpf *bpf, const struct reaping *order)
 {
-    uint8_t frame[ETH_HLEN + sizeof *outside] = {0};
+    uint8_t frame[ETH_HLEN + sizeof *order] = {0};
     LIBBPF_OPTS(bpf_test_run_opts, run, .data_in = frame, .data_size_in = sizeof frame);
 
-    memcpy(frame + ETH_HLEN, outside, sizeof *outside);
+    memcpy(frame + ETH_HLEN, order, sizeof *order);
     return !bpf_prog_test_run_opts(bpf_program__fd(bpf->progs.host_reap), &run) && run.retval;
 }
 
-static void visit(struct sweeper *sweeper, const struct flow *outside,
-                  const struct connection *connection, uint64_t now)
+static void visit(struct sweeper *sweeper, const struct connection *connection, uint64_t now)
 {
     const struct host_bpf *bpf = datapath_bpf(sweeper->datapath);
     const struct local_backend *backend =
@@ -60,16 +60,15 @@ static void visit(struct sweeper *sweeper, const struct flow *outside,
         (!connection->backend || connection->backend == backend->id)) {
         sweeper->found++;
         for (size_t i = 0; i < sweeper->counting->len; i++)
-            census_note(sweeper->counting->pdata[i], outside, connection);
+            census_note(sweeper->counting->pdata[i], connection);
         return;
     }
 
-    /* The half-open copy of a protected connection has no sequence numbers worth sending. */
-    struct connection last = *connection;
+    const struct reaping order = {connection->outside, sweeper->table != TABLE_TRANSIENT};
 
-    bpf_map_lookup_elem(bpf_map__fd(bpf->maps.connections), outside, &last);
-    if (reap(bpf, outside) && last.backend && outside->protocol == IPPROTO_TCP)
-        farewell_send(&sweeper->farewell, outside, &last);
+    if (reap(bpf, &order) && connection->backend && order.outside.protocol == IPPROTO_TCP &&
+        (connection->flags & (CONNECTION_OPEN | CONNECTION_CLOSED)) == CONNECTION_OPEN)
+        farewell_send(&sweeper->farewell, connection);
 }
 
 /* The datapath's clock, which lags the fine one: it must not still use what is dead here. */
@@ -99,13 +98,13 @@ static void step(uv_idle_t *idle)
 {
     struct sweeper *sweeper = idle->data;
     const struct host_bpf *bpf = datapath_bpf(sweeper->datapath);
-    int fd = bpf_map__fd(sweeper->table == TABLE_PROTECTED ? bpf->maps.connections
-                                                           : bpf->maps.transients);
+    const struct bpf_map *const maps[] = {bpf->maps.transients, bpf->maps.plain, bpf->maps.aliased};
+    int fd = bpf_map__fd(maps[sweeper->table]);
     uint64_t now = coarse_now_ns();
     uint32_t count = BATCH;
     int status =
         bpf_map_lookup_batch(fd, sweeper->position ? &sweeper->position : NULL, &sweeper->position,
-                             sweeper->flows, sweeper->connections, &count, NULL);
+                             sweeper->keys, sweeper->connections, &count, NULL);
 
     if (status && status != -ENOENT) {
         log_warning("cannot read the table of connections: %s", g_strerror(-status));
@@ -113,7 +112,7 @@ static void step(uv_idle_t *idle)
         return;
     }
     for (size_t i = 0; i < count; i++)
-        visit(sweeper, &sweeper->flows[i], &sweeper->connections[i], now);
+        visit(sweeper, &sweeper->connections[i], now);
     if (!status)
         return;
     sweeper->sizes[sweeper->table] = sweeper->found;
@@ -179,7 +178,7 @@ void sweeper_ask(struct sweeper *sweeper, struct census *census)
 
 void sweeper_metrics(const struct sweeper *sweeper, struct metrics *metrics)
 {
-    static const char *const names[] = {"transient", "protected"};
+    static const char *const names[] = {"transient", "plain", "aliased"};
 
     for (size_t i = 0; i < N_TABLES; i++)
         metrics_add(metrics, "tutti_host_tracked", "Live entries at the last sweep, by table.",

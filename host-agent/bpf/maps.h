@@ -39,7 +39,8 @@ struct host_settings settings;
 struct local_backend backends[MAX_LOCAL_BACKENDS];
 
 /* Open connections. Only a remote end that hears us can add one, and nothing evicts it. */
-MAP(connections, HASH, struct flow, struct connection, 1, BPF_F_NO_PREALLOC);
+MAP(plain, HASH, struct remote_end, struct connection, 1, BPF_F_NO_PREALLOC);
+MAP(aliased, HASH, struct flow, struct connection, 1, BPF_F_NO_PREALLOC);
 MAP(aliases, HASH, struct flow, struct flow, 1, BPF_F_NO_PREALLOC); /* Inside to outside. */
 
 /* The same for half-open and closed connections, and for UDP flows of one datagram. */

@@ -28,8 +28,11 @@ VERIFIED_ONCE int socket_state(struct __sk_buff *skb, const struct flow *flow)
         tuple.ipv4.dport = flow->local_port;
         socket = bpf_skc_lookup_tcp(skb, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
     } else {
-        /* A flow starts with the same members in the same order. */
-        socket = bpf_skc_lookup_tcp(skb, (void *)flow, sizeof(tuple.ipv6), BPF_F_CURRENT_NETNS, 0);
+        *(struct addr *)tuple.ipv6.saddr = flow->remote;
+        *(struct addr *)tuple.ipv6.daddr = flow->local;
+        tuple.ipv6.sport = flow->remote_port;
+        tuple.ipv6.dport = flow->local_port;
+        socket = bpf_skc_lookup_tcp(skb, &tuple, sizeof(tuple.ipv6), BPF_F_CURRENT_NETNS, 0);
     }
     if (!socket)
         return 0;
@@ -41,27 +44,21 @@ VERIFIED_ONCE int socket_state(struct __sk_buff *skb, const struct flow *flow)
 }
 
 /* Whether a tracked connection has this inside flow. One that is dead gives it up. */
-VERIFIED_ONCE int has_alias(const struct flow *inside, __u64 now)
+VERIFIED_ONCE int is_tracked(const struct flow *inside, __u64 now)
 {
-    const struct flow *alias = inside ? find_alias(inside) : NULL;
+    const struct connection *connection = inside ? find_inside(inside) : NULL;
 
-    if (!alias)
-        return false;
-
-    const struct flow outside = *alias;
-    const struct connection *connection = find_outside(&outside);
-
-    if (!connection || !flow_equal(&connection->inside, inside))
+    if (!connection)
         return false;
     if (!is_dead(connection, now))
         return true;
-    forget(&outside);
+    forget(&connection->outside);
     return false;
 }
 
 ALWAYS_INLINE bool is_taken(struct __sk_buff *skb, const struct flow *inside, __u64 now)
 {
-    if (has_alias(inside, now))
+    if (is_tracked(inside, now))
         return true;
 
     const int state = inside->protocol == IPPROTO_TCP ? socket_state(skb, inside) : 0;
@@ -101,12 +98,12 @@ ALWAYS_INLINE bool succeed(const struct flow *outside, struct connection *next, 
 /* A connection of which only the first packet is known. It lasts until the next call. */
 ALWAYS_INLINE struct connection *draft_connection(const struct view *view)
 {
-    struct connection *draft = bpf_map_lookup_elem(&drafts, &(__u32){0});
+    struct connection *draft = scratch_connection();
 
     if (!draft || !view)
         return NULL;
     __builtin_memset(draft, 0, sizeof(*draft));
-    draft->inside = view->flow;
+    draft->outside = draft->inside = view->flow;
     draft->seen = view->now;
     draft->idle_s = view->flow.protocol == IPPROTO_TCP ? TCP_IDLE_S : UDP_IDLE_S;
     draft->remote_syn = view->seq;
@@ -165,7 +162,7 @@ VERIFIED_ONCE int open_through_vip(struct __sk_buff *skb, const struct view *vie
         is_taken(skb, &connection->inside, view->now) &&
         !remap_port(skb, &connection->inside, view->now))
         return drop(DROP_NO_PORT);
-    if (!add_transient(&view->flow, connection) ||
+    if (!add_transient(connection, BPF_NOEXIST) ||
         !translate_packet(skb, view, &connection->inside))
         return drop(DROP_KERNEL_REFUSED);
     __sync_fetch_and_add(&backend->opened, 1);
@@ -191,23 +188,23 @@ VERIFIED_ONCE int open_direct(struct __sk_buff *skb, const struct view *view)
     if (!connection)
         return TC_ACT_SHOT;
     if (!succeed(&view->flow, connection, view->now)) {
-        if (!has_alias(&view->flow, view->now)) {
+        if (!is_tracked(&view->flow, view->now)) {
             if (!needs_tracking(&view->flow))
                 return PASS;
         } else if (!remap_port(skb, &connection->inside, view->now)) {
             return drop(DROP_NO_PORT);
         }
     }
-    if (!add_transient(&view->flow, connection) ||
+    if (!add_transient(connection, BPF_NOEXIST) ||
         !translate_packet(skb, view, &connection->inside))
         return drop(DROP_KERNEL_REFUSED);
     return PASS;
 }
 
 /* Tries one port of the backend's blocks at random. A port serves many remote ends at once. */
-VERIFIED_ONCE int try_snat_port(struct flow *outside, const struct connection *connection)
+VERIFIED_ONCE int try_snat_port(struct connection *connection)
 {
-    if (!outside || !connection)
+    if (!connection)
         return false;
 
     const struct snat_source *source =
@@ -216,6 +213,7 @@ VERIFIED_ONCE int try_snat_port(struct flow *outside, const struct connection *c
     if (!source || !source->n_blocks)
         return false;
 
+    struct flow *outside = &connection->outside;
     const __u32 random = bpf_get_prandom_u32();
     const __u32 block = (random >> 16) % source->n_blocks & (MAX_PORT_BLOCKS - 1);
 
@@ -229,7 +227,7 @@ VERIFIED_ONCE int try_snat_port(struct flow *outside, const struct connection *c
         return false;
     if (holder)
         forget(outside);
-    return add_transient(outside, connection);
+    return add_transient(connection, BPF_NOEXIST);
 }
 
 VERIFIED_ONCE int open_snat(struct __sk_buff *skb, const struct view *view)
@@ -244,19 +242,18 @@ VERIFIED_ONCE int open_snat(struct __sk_buff *skb, const struct view *view)
 
     struct local_backend *backend = local_backend(source->slot);
     struct connection *connection = draft_connection(view);
-    struct flow outside = view->flow;
 
     if (!connection)
         return TC_ACT_SHOT;
     assign_backend(connection, source->slot);
     connection->flags = CONNECTION_SNAT;
     note_syn(connection, view);
-    for (int i = 0; !try_snat_port(&outside, connection); i++) {
+    for (int i = 0; !try_snat_port(connection); i++) {
         if (i >= SNAT_EASY_TRIES)
             backend->short_of_ports = true;
         if (i == SNAT_TRIES)
             return drop(DROP_NO_PORT);
     }
     count(EVENT_SNAT);
-    return translate_packet(skb, view, &outside) ? PASS : drop(DROP_KERNEL_REFUSED);
+    return translate_packet(skb, view, &connection->outside) ? PASS : drop(DROP_KERNEL_REFUSED);
 }

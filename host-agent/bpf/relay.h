@@ -62,7 +62,8 @@ ALWAYS_INLINE int start_at(struct __sk_buff *skb, struct envelope *envelope,
 ALWAYS_INLINE bool application_is_dead(struct __sk_buff *skb, const struct local_backend *backend,
                                        const struct view *view)
 {
-    const struct flow listener = {view->flow.remote, backend->address, 0, backend->port, 0};
+    const struct flow listener = {
+        .remote = view->flow.remote, .local = backend->address, .local_port = backend->port};
 
     return backend->failing ||
            (backend->guest ? view->now < backend->refusing_until : !socket_state(skb, &listener));

@@ -1,27 +1,45 @@
 /* Where connections are kept.
  *
- * A connection starts among the transients, where a flood may evict it. It is copied to the
- * protected table when it opens, and back when it closes. Lookups try the protected table first,
- * and the first copy is not deleted, so a lookup on another CPU finds the connection throughout. */
+ * A connection starts among the transients, where a flood may evict it. It is copied to a protected
+ * table when it opens, and back when it closes. Lookups try the protected tables first, and the
+ * first copy is not deleted, so a lookup on another CPU finds the connection throughout.
+ *
+ * Nearly always, both flows of a connection have the same remote end, and no other connection has
+ * it. Such a one is kept under that end alone, where one lookup finds it in either direction. Any
+ * other is kept under its outside flow, with an alias that leads there from the inside one. */
 #pragma once
 
 #include "host-agent/bpf/view.h"
 
-ALWAYS_INLINE void *find_in_either(void *protected, void *transient, const struct flow *flow)
+ALWAYS_INLINE struct connection *find_plain(const struct flow *outside)
 {
-    void *found = bpf_map_lookup_elem(protected, flow);
+    struct connection *connection = bpf_map_lookup_elem(&plain, outside);
 
-    return found ? found : bpf_map_lookup_elem(transient, flow);
+    return connection && flow_equal(&connection->outside, outside) ? connection : NULL;
+}
+
+ALWAYS_INLINE struct connection *find_protected(const struct flow *outside)
+{
+    return find_plain(outside) ?: bpf_map_lookup_elem(&aliased, outside);
 }
 
 ALWAYS_INLINE struct connection *find_outside(const struct flow *outside)
 {
-    return find_in_either(&connections, &transients, outside);
+    return find_protected(outside) ?: bpf_map_lookup_elem(&transients, outside);
 }
 
-ALWAYS_INLINE struct flow *find_alias(const struct flow *inside)
+ALWAYS_INLINE struct connection *find_inside(const struct flow *inside)
 {
-    return find_in_either(&aliases, &transient_aliases, inside);
+    struct connection *connection = bpf_map_lookup_elem(&plain, inside);
+
+    if (connection && flow_equal(&connection->inside, inside))
+        return connection;
+
+    const struct flow *outside =
+        bpf_map_lookup_elem(&aliases, inside) ?: bpf_map_lookup_elem(&transient_aliases, inside);
+
+    connection = outside ? find_outside(outside) : NULL;
+    return connection && flow_equal(&connection->inside, inside) ? connection : NULL;
 }
 
 ALWAYS_INLINE void set_flags(struct connection *connection, __u32 flags)
@@ -52,56 +70,93 @@ ALWAYS_INLINE void uncount(struct connection *connection)
         __sync_fetch_and_add(&local_backend(connection->slot)->load, -1);
 }
 
-ALWAYS_INLINE void remove_from(void *table, void *alias_table, const struct flow *outside,
-                               struct connection *connection)
+ALWAYS_INLINE void remove_with_alias(void *table, void *alias_table,
+                                     const struct connection *connection)
 {
     const struct flow *alias = bpf_map_lookup_elem(alias_table, &connection->inside);
 
-    uncount(connection);
-    if (alias && flow_equal(alias, outside))
+    if (alias && flow_equal(alias, &connection->outside))
         bpf_map_delete_elem(alias_table, &connection->inside);
-    bpf_map_delete_elem(table, outside);
+    bpf_map_delete_elem(table, &connection->outside);
 }
 
-VERIFIED_ONCE int forget(const struct flow *outside)
+ALWAYS_INLINE void remove_protected(const struct connection *connection)
 {
-    if (!outside)
+    if (connection->flags & CONNECTION_ALIASED)
+        remove_with_alias(&aliased, &aliases, connection);
+    else
+        bpf_map_delete_elem(&plain, &connection->outside);
+}
+
+/* `flow` is the outside one, and may lie in the connection itself. */
+VERIFIED_ONCE int forget(const struct flow *flow)
+{
+    if (!flow)
         return 0;
 
-    struct connection *connection = bpf_map_lookup_elem(&transients, outside);
+    struct connection *transient = bpf_map_lookup_elem(&transients, flow);
+    struct connection *protected = find_protected(flow);
 
-    if (connection)
-        remove_from(&transients, &transient_aliases, outside, connection);
-    connection = bpf_map_lookup_elem(&connections, outside);
-    if (connection)
-        remove_from(&connections, &aliases, outside, connection);
+    if (transient)
+        remove_with_alias(&transients, &transient_aliases, transient);
+    if (protected) {
+        uncount(protected);
+        remove_protected(protected);
+    }
     return 0;
 }
 
-/* False if the outside flow is taken. */
-ALWAYS_INLINE bool add_transient(const struct flow *outside, const struct connection *connection)
+/* With BPF_NOEXIST, false if the outside flow is taken. */
+ALWAYS_INLINE bool add_transient(const struct connection *connection, __u64 flags)
 {
-    return !bpf_map_update_elem(&transients, outside, connection, BPF_NOEXIST) &&
-           !bpf_map_update_elem(&transient_aliases, &connection->inside, outside, BPF_ANY);
+    return !bpf_map_update_elem(&transients, &connection->outside, connection, flags) &&
+           !bpf_map_update_elem(&transient_aliases, &connection->inside, &connection->outside,
+                                BPF_ANY);
 }
 
-/* With a full table the connection stays a transient, and its next packet tries again. */
-VERIFIED_ONCE int protect(const struct flow *outside, struct connection *transient)
+/* False if there is no room, or if another CPU has just added it. */
+ALWAYS_INLINE bool add_protected(struct connection *connection)
 {
-    if (!outside || !transient)
+    const struct flow *outside = &connection->outside, *inside = &connection->inside;
+
+    if (addr_equal(&outside->remote, &inside->remote) &&
+        outside->remote_port == inside->remote_port) {
+        if (!bpf_map_update_elem(&plain, outside, connection, BPF_NOEXIST))
+            return true;
+        if (find_plain(outside))
+            return false;
+    }
+    connection->flags |= CONNECTION_ALIASED;
+    if (bpf_map_update_elem(&aliased, outside, connection, BPF_NOEXIST))
+        return false;
+    if (!bpf_map_update_elem(&aliases, inside, outside, BPF_ANY))
+        return true;
+    bpf_map_delete_elem(&aliased, outside);
+    return false;
+}
+
+ALWAYS_INLINE struct connection *scratch_connection(void)
+{
+    return bpf_map_lookup_elem(&drafts, &(__u32){0});
+}
+
+/* With no room the connection stays a transient, and its next packet tries again. */
+VERIFIED_ONCE int protect(struct connection *transient)
+{
+    struct connection *copy = scratch_connection();
+
+    if (!transient || !copy)
         return 0;
+    *copy = *transient;
 
-    struct connection copy = *transient;
-    const bool is_load = copy.backend && !(copy.flags & (CONNECTION_SNAT | CONNECTION_LOCAL_FIN));
+    const bool is_load = copy->backend && !(copy->flags & (CONNECTION_SNAT | CONNECTION_LOCAL_FIN));
 
-    copy.flags |= CONNECTION_OPEN | CONNECTION_PROTECTED | (is_load ? CONNECTION_COUNTED : 0);
-    if (!bpf_map_update_elem(&aliases, &copy.inside, outside, BPF_ANY) &&
-        !bpf_map_update_elem(&connections, outside, &copy, BPF_NOEXIST)) {
+    copy->flags |= CONNECTION_OPEN | CONNECTION_PROTECTED | (is_load ? CONNECTION_COUNTED : 0);
+    if (add_protected(copy)) {
         if (is_load)
-            __sync_fetch_and_add(&local_backend(copy.slot)->load, 1);
+            __sync_fetch_and_add(&local_backend(copy->slot)->load, 1);
         clear_flags(transient, CONNECTION_OPEN);
-    } else if (!bpf_map_lookup_elem(&connections, outside)) {
-        bpf_map_delete_elem(&aliases, &copy.inside);
+    } else if (!find_protected(&copy->outside)) {
         set_flags(transient, CONNECTION_OPEN);
         count(EVENT_UNPROTECTED);
     }
@@ -109,17 +164,15 @@ VERIFIED_ONCE int protect(const struct flow *outside, struct connection *transie
 }
 
 /* The pointer is no good afterwards. */
-VERIFIED_ONCE int close_connection(const struct flow *outside, struct connection *connection)
+VERIFIED_ONCE int close_connection(struct connection *connection)
 {
-    if (!outside || !connection)
+    if (!connection)
         return 0;
     uncount(connection);
     set_flags(connection, CONNECTION_CLOSED);
-    if (!(clear_flags(connection, CONNECTION_PROTECTED) & CONNECTION_PROTECTED))
-        return 0;
-    bpf_map_update_elem(&transients, outside, connection, BPF_ANY);
-    bpf_map_update_elem(&transient_aliases, &connection->inside, outside, BPF_ANY);
-    bpf_map_delete_elem(&aliases, &connection->inside);
-    bpf_map_delete_elem(&connections, outside);
+    if (clear_flags(connection, CONNECTION_PROTECTED) & CONNECTION_PROTECTED) {
+        add_transient(connection, BPF_ANY);
+        remove_protected(connection);
+    }
     return 0;
 }

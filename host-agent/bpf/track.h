@@ -76,10 +76,10 @@ ALWAYS_INLINE bool is_finished(const struct connection *connection)
            connection->acked == connection->sent && connection->received == connection->remote_fin;
 }
 
-ALWAYS_INLINE void reset_connection(const struct flow *outside, struct connection *connection)
+ALWAYS_INLINE void reset_connection(struct connection *connection)
 {
     clear_flags(connection, CONNECTION_TIME_WAIT);
-    close_connection(outside, connection);
+    close_connection(connection);
 }
 
 /* Notes a packet that the connection owns. The pointer is no good afterwards. */
@@ -92,7 +92,7 @@ ALWAYS_INLINE void track_inbound(struct connection *connection, const struct vie
     connection->seen = view->now;
     if (view->flow.protocol == IPPROTO_TCP) {
         if (tcp_flags & SEGMENT_RST && reset_is_valid(connection, view)) {
-            reset_connection(&view->flow, connection);
+            reset_connection(connection);
             return;
         }
         if ((tcp_flags & (SEGMENT_ACK | SEGMENT_RST)) != SEGMENT_ACK)
@@ -103,12 +103,12 @@ ALWAYS_INLINE void track_inbound(struct connection *connection, const struct vie
             set_flags(connection, CONNECTION_REMOTE_FIN);
         }
         if (is_finished(connection)) {
-            close_connection(&view->flow, connection);
+            close_connection(connection);
             return;
         }
     }
     if (!(connection->flags & (CONNECTION_PROTECTED | CONNECTION_CLOSED)))
-        protect(&view->flow, connection);
+        protect(connection);
 }
 
 /* With SYN cookies, a repeated SYN may get another number, and the client may answer either. */
@@ -126,8 +126,7 @@ ALWAYS_INLINE void note_syn(struct connection *connection, const struct view *vi
 }
 
 /* Notes a packet from the backend. The pointer is no good afterwards. */
-ALWAYS_INLINE void track_outbound(const struct flow *outside, struct connection *connection,
-                                  const struct view *view)
+ALWAYS_INLINE void track_outbound(struct connection *connection, const struct view *view)
 {
     const __u8 tcp_flags = view->packet.tcp_flags;
 
@@ -139,7 +138,7 @@ ALWAYS_INLINE void track_outbound(const struct flow *outside, struct connection 
     if (tcp_flags & SEGMENT_RST) {
         if (connection->backend && !(connection->flags & (CONNECTION_SYN_SENT | CONNECTION_CLOSED)))
             local_backend(connection->slot)->refusing_until = view->now + REFUSAL_NS;
-        reset_connection(outside, connection);
+        reset_connection(connection);
         return;
     }
     if (tcp_flags & SEGMENT_SYN)
@@ -155,5 +154,5 @@ ALWAYS_INLINE void track_outbound(const struct flow *outside, struct connection 
                                   : CONNECTION_LOCAL_FIN | CONNECTION_TIME_WAIT);
     }
     if (is_finished(connection))
-        close_connection(outside, connection);
+        close_connection(connection);
 }

@@ -154,8 +154,13 @@ static void describe_service(void)
 int rig_set_up(void **state UNUSED)
 {
     const struct bpf_map *const tables[] = {
-        rig.bpf->maps.connections, rig.bpf->maps.aliases,   rig.bpf->maps.transients,
-        rig.bpf->maps.relays,      rig.bpf->maps.datagrams, rig.bpf->maps.transient_aliases,
+        rig.bpf->maps.plain,
+        rig.bpf->maps.aliased,
+        rig.bpf->maps.aliases,
+        rig.bpf->maps.transients,
+        rig.bpf->maps.relays,
+        rig.bpf->maps.datagrams,
+        rig.bpf->maps.transient_aliases,
         rig.bpf->maps.meters,
     };
 
@@ -236,7 +241,8 @@ static void age_table(const struct bpf_map *map, size_t offset, unsigned seconds
 
 void rig_age(unsigned seconds)
 {
-    age_table(rig.bpf->maps.connections, offsetof(struct connection, seen), seconds);
+    age_table(rig.bpf->maps.plain, offsetof(struct connection, seen), seconds);
+    age_table(rig.bpf->maps.aliased, offsetof(struct connection, seen), seconds);
     age_table(rig.bpf->maps.transients, offsetof(struct connection, seen), seconds);
     age_table(rig.bpf->maps.relays, offsetof(struct relay, taught), seconds);
 }
@@ -244,6 +250,12 @@ void rig_age(unsigned seconds)
 struct local_backend *rig_slot(enum member member)
 {
     return slots_find(datapath_slots(rig.datapath), ID(member));
+}
+
+size_t rig_protected(void)
+{
+    assert_int_equal(rig_entries(rig.bpf->maps.aliases), rig_entries(rig.bpf->maps.aliased));
+    return rig_entries(rig.bpf->maps.plain) + rig_entries(rig.bpf->maps.aliased);
 }
 
 uint64_t rig_drops(enum drop_reason reason)

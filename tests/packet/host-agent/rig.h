@@ -17,6 +17,7 @@
 #define RST SEGMENT_RST
 
 #define RIG_CONNECTIONS 64
+#define RIG_ROOM (RIG_CONNECTIONS + RIG_CONNECTIONS / 4) /* Plain ones overflow to the aliased. */
 #define RIG_TRANSIENTS 1024
 
 /* The service's backends. Their ids are 10, 20, 30 and 40. */
@@ -74,6 +75,7 @@ void rig_age(unsigned seconds);
 
 struct local_backend *rig_slot(enum member member);
 size_t rig_entries(const struct bpf_map *map);
+size_t rig_protected(void);
 
 /* How far a counter has risen during the test. */
 uint64_t rig_drops(enum drop_reason reason);

@@ -119,8 +119,7 @@ TEST(the_sweep_removes_what_is_dead_and_nothing_else)
 
     rig_age(rig.service.settings.idle_timeout_s + 1);
     json_decref(sweep());
-    assert_int_equal(rig_entries(rig.bpf->maps.connections), 0);
-    assert_int_equal(rig_entries(rig.bpf->maps.aliases), 0);
+    assert_int_equal(rig_protected(), 0);
     assert_int_equal(rig_slot(LOCAL)->load, 0);
 }
 

@@ -11,12 +11,6 @@ static void close_from_the_server(void)
     assert_outbound(TCP, .flags = ACK, .seq = SERVER_NEXT + 1, .ack = CLIENT_NEXT + 1);
 }
 
-static size_t protected(void)
-{
-    assert_int_equal(rig_entries(rig.bpf->maps.aliases), rig_entries(rig.bpf->maps.connections));
-    return rig_entries(rig.bpf->maps.connections);
-}
-
 TEST(a_half_open_connection_claims_only_the_answer_to_its_own_syn)
 {
     assert_inbound(TCP, .flags = SYN, .seq = CLIENT_NEXT - 1);
@@ -24,15 +18,15 @@ TEST(a_half_open_connection_claims_only_the_answer_to_its_own_syn)
     rig_half_open();
     assert_false(rig_claims(FROM_CLIENT(.flags = ACK, .seq = CLIENT_NEXT, .ack = SERVER_NEXT + 1)));
     assert_false(rig_claims(FROM_CLIENT(.flags = ACK, .seq = CLIENT_NEXT, .ack = SERVER_NEXT - 1)));
-    assert_int_equal(protected(), 0);
+    assert_int_equal(rig_protected(), 0);
 
     /* A second cookie does not void the first. */
     assert_outbound(TCP, .flags = SYN | ACK, .seq = 77, .ack = CLIENT_NEXT);
     assert_true(rig_claims(FROM_CLIENT(CLIENT_ACK)));
-    assert_int_equal(protected(), 1);
+    assert_int_equal(rig_protected(), 1);
     assert_outbound(TCP, SERVER_ACK);
     close_from_the_server();
-    assert_int_equal(protected(), 0);
+    assert_int_equal(rig_protected(), 0);
 }
 
 TEST(a_repeated_syn_stays_with_its_backend)
@@ -51,7 +45,7 @@ TEST(a_flood_of_syns_pushes_out_no_open_connection)
 
         assert_int_equal(ingress(DELIVER(TCP(client, inner.vip, .flags = SYN))).verdict, PASS);
     }
-    assert_int_equal(protected(), 1);
+    assert_int_equal(rig_protected(), 1);
     assert_inbound(TCP, CLIENT_ACK);
     assert_outbound(TCP, SERVER_ACK);
 }
@@ -60,7 +54,7 @@ TEST(connections_go_on_when_the_protected_table_is_full)
 {
     const char *client = inner.client;
 
-    for (int port = 1; port <= RIG_CONNECTIONS + 5; port++) {
+    for (int port = 1; port <= RIG_ROOM + 5; port++) {
         inner.client = with_port(client, port);
         rig_connect();
         assert_outbound(TCP, SERVER_ACK);
@@ -68,7 +62,7 @@ TEST(connections_go_on_when_the_protected_table_is_full)
     rig_age(HALF_OPEN_S + 1);
     assert_inbound(TCP, CLIENT_ACK);
     inner.client = client;
-    assert_int_equal(protected(), RIG_CONNECTIONS);
+    assert_int_equal(rig_protected(), RIG_ROOM);
     assert_int_equal(rig_events(EVENT_UNPROTECTED), 6);
 }
 
@@ -98,9 +92,9 @@ TEST(a_connection_is_protected_until_its_last_byte_is_acknowledged)
     rig_age(3600);
     assert_outbound(TCP, .flags = FIN | ACK, .seq = SERVER_NEXT, .ack = CLIENT_NEXT + 1, .size = 9);
     assert_inbound(TCP, LAST_ACK);
-    assert_int_equal(protected(), 1);
+    assert_int_equal(rig_protected(), 1);
     assert_inbound(TCP, .flags = ACK, .seq = CLIENT_NEXT + 1, .ack = SERVER_NEXT + 10);
-    assert_int_equal(protected(), 0);
+    assert_int_equal(rig_protected(), 0);
     rig_age(LINGER_S + 1);
     assert_false(rig_claims(FROM_CLIENT(LAST_ACK)));
 }
@@ -111,11 +105,11 @@ TEST(blind_segments_do_not_end_a_connection)
     assert_inbound(TCP, .flags = RST, .seq = CLIENT_NEXT + 0x40000000);
     assert_inbound(TCP, .flags = SYN, .seq = 5);
     assert_false(rig_claims(FROM_CLIENT(.flags = FIN | ACK, .ack = SERVER_NEXT + 0x40000000)));
-    assert_int_equal(protected(), 1);
+    assert_int_equal(rig_protected(), 1);
     assert_inbound(TCP, CLIENT_ACK);
 
     assert_inbound(TCP, .flags = RST, .seq = CLIENT_NEXT);
-    assert_int_equal(protected(), 0);
+    assert_int_equal(rig_protected(), 0);
     assert_int_equal(rig_slot(LOCAL)->load, 0);
 }
 
@@ -250,7 +244,7 @@ TEST(a_backend_calls_out_as_the_vip)
                   TCP(inner.client, own, .flags = SYN | ACK, .ack = 10));
     assert_passes(egress(ETHERNET(TCP(own, inner.client, .flags = ACK, .seq = 10, .ack = 1))),
                   TCP(posed, inner.client, .flags = ACK, .seq = 10, .ack = 1));
-    assert_int_equal(protected(), 1);
+    assert_int_equal(rig_protected(), 1);
     assert_int_equal(rig_slot(LOCAL)->load, 0);
 }
 
