@@ -171,11 +171,14 @@ int host_reap(struct __sk_buff *skb)
     if (bpf_skb_load_bytes(skb, ETH_HLEN, &order, sizeof(order)))
         return false;
 
-    const struct connection *connection = order.is_protected
-                                              ? find_protected(&order.outside)
-                                              : bpf_map_lookup_elem(&transients, &order.outside);
+    const __u64 now = bpf_ktime_get_coarse_ns();
+    struct connection *connection = order.is_protected
+                                        ? find_protected(&order.outside)
+                                        : bpf_map_lookup_elem(&transients, &order.outside);
 
-    if (!connection || !is_dead(connection, bpf_ktime_get_coarse_ns()))
+    if (connection && connection_stalled(connection, now))
+        uncount(connection);
+    if (!connection || !is_dead(connection, now))
         return false;
     if (order.is_protected)
         forget(&order.outside);

@@ -60,7 +60,8 @@ struct connection {
     __u64 seen; /* The time of the last packet. */
     struct meter_key meter;
     __u32 backend; /* Its id, or 0 for a direct connection, which is not through a VIP. */
-    __u32 slot;    /* Its place among the local backends. */
+    __u16 slot;    /* Its place among the local backends. */
+    __u16 falls;   /* How often the backend had fallen when the connection began. */
     __u32 idle_s;
     __u32 flags; /* Both directions write this, so it changes atomically. */
 
@@ -95,6 +96,14 @@ ALWAYS_INLINE bool connection_expired(const struct connection *connection, __u64
     return (__s64)(now - connection->seen) > (__s64)(seconds * NS_PER_S);
 }
 
+/* A sender repeats what is unacknowledged at least every two minutes. After longer, the backend has
+ * given up on a client that vanished, which it does with no FIN, and the connection is no load. */
+ALWAYS_INLINE bool connection_stalled(const struct connection *connection, __u64 now)
+{
+    return connection->flags & CONNECTION_COUNTED && connection->sent != connection->acked &&
+           (__s64)(now - connection->seen) > (__s64)(CLOSING_S * NS_PER_S);
+}
+
 /* What the agent gives the program that removes dead connections, after an Ethernet header. */
 struct reaping {
     struct flow outside;
@@ -121,6 +130,7 @@ struct local_backend {
     bool dynamic;   /* The datapath adapts `threshold`. */
     bool publishes; /* `published` stands in for `load`. */
     __u32 idle_s;
+    __u16 falls; /* How often `healthy` has turned false. */
     __u32 published;
     __u32 threshold;
 

@@ -69,6 +69,7 @@ static void describe(const struct slots *slots, struct local_backend *slot,
     slot->port = htons(backend->port);
     slot->protocol = protocol_number(settings->protocol);
     slot->guest = !is_own(slots, &backend->address);
+    slot->falls += slot->healthy && !backend->healthy;
     slot->healthy = backend->healthy;
     slot->idle_s = settings->idle_timeout_s;
     if (!dynamic || !slot->dynamic)

@@ -55,17 +55,16 @@ static void visit(struct sweeper *sweeper, const struct connection *connection, 
     const struct host_bpf *bpf = datapath_bpf(sweeper->datapath);
     const struct local_backend *backend =
         &bpf->bss->backends[connection->slot % MAX_LOCAL_BACKENDS];
+    const struct reaping order = {connection->outside, sweeper->table != TABLE_TRANSIENT};
 
     if (!connection_expired(connection, now) &&
         (!connection->backend || connection->backend == backend->id)) {
         sweeper->found++;
         for (size_t i = 0; i < sweeper->counting->len; i++)
             census_note(sweeper->counting->pdata[i], connection);
-        return;
+        if (!connection_stalled(connection, now))
+            return;
     }
-
-    const struct reaping order = {connection->outside, sweeper->table != TABLE_TRANSIENT};
-
     if (reap(bpf, &order) && connection->backend && order.outside.protocol == IPPROTO_TCP &&
         (connection->flags & (CONNECTION_OPEN | CONNECTION_CLOSED)) == CONNECTION_OPEN)
         farewell_send(&sweeper->farewell, connection);

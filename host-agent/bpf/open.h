@@ -116,6 +116,7 @@ ALWAYS_INLINE void assign_backend(struct connection *connection, __u32 slot)
 
     connection->backend = backend->id;
     connection->slot = slot;
+    connection->falls = backend->falls;
     connection->meter.service = backend->service;
     if (backend->protocol == connection->inside.protocol)
         connection->idle_s = backend->idle_s;

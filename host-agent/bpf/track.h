@@ -39,6 +39,15 @@ ALWAYS_INLINE bool reset_is_valid(const struct connection *connection, const str
            (view->packet.tcp_flags & SEGMENT_ACK && has_sent(connection, view->ack));
 }
 
+/* Even if it has recovered since: by then a UDP flow has moved, and must not move back. */
+ALWAYS_INLINE bool backend_fell(const struct connection *connection)
+{
+    const struct local_backend *backend = local_backend(connection->slot);
+
+    return connection->backend && !(connection->flags & CONNECTION_SNAT) &&
+           (!backend->healthy || backend->falls != connection->falls);
+}
+
 /* A SYN on an open connection goes to the backend, whose TCP knows what to do with it. */
 ALWAYS_INLINE bool owns_syn(const struct connection *connection, const struct view *view)
 {
@@ -47,22 +56,21 @@ ALWAYS_INLINE bool owns_syn(const struct connection *connection, const struct vi
     if (flags & CONNECTION_CLOSED || ((flags & CONNECTION_BOTH_FINS) == CONNECTION_BOTH_FINS &&
                                       connection->received == connection->remote_fin))
         return false;
-    return flags & (CONNECTION_OPEN | CONNECTION_SNAT) || view->seq == connection->remote_syn;
+    return flags & (CONNECTION_OPEN | CONNECTION_SNAT) ||
+           (view->seq == connection->remote_syn && !backend_fell(connection));
 }
 
 /* Whether an arriving packet belongs to the live connection that has its flow. */
 ALWAYS_INLINE bool owns(const struct connection *connection, const struct view *view)
 {
     const __u8 tcp_flags = view->packet.tcp_flags;
-    const bool through_vip = connection->backend && !(connection->flags & CONNECTION_SNAT);
-    const bool abandoned = through_vip && !local_backend(connection->slot)->healthy;
 
     if (view->flow.protocol == IPPROTO_UDP)
-        return !abandoned;
+        return !backend_fell(connection);
     if (is_error(view))
         return has_sent(connection, view->seq) || has_sent(connection, view->seq + 1);
     if (packet_is_syn(&view->packet))
-        return owns_syn(connection, view) && (!abandoned || connection->flags & CONNECTION_OPEN);
+        return owns_syn(connection, view);
     if (tcp_flags & SEGMENT_ACK)
         return has_sent(connection, view->ack);
     return (connection->flags & (CONNECTION_OPEN | CONNECTION_CLOSED)) == CONNECTION_OPEN ||

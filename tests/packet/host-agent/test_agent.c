@@ -123,6 +123,20 @@ TEST(the_sweep_removes_what_is_dead_and_nothing_else)
     assert_int_equal(rig_slot(LOCAL)->load, 0);
 }
 
+TEST(a_client_that_vanished_stops_counting_as_load)
+{
+    rig_connect();
+    rig_age(CLOSING_S + 1);
+    json_decref(sweep());
+    assert_int_equal(rig_slot(LOCAL)->load, 1);
+
+    assert_outbound(TCP, SERVER_ACK, .size = 100);
+    rig_age(CLOSING_S + 1);
+    json_decref(sweep());
+    assert_int_equal(rig_slot(LOCAL)->load, 0);
+    assert_inbound(TCP, CLIENT_ACK);
+}
+
 TEST(traffic_is_metered_by_the_rack_that_sent_it)
 {
     const size_t headers = inner.v6 ? 60 : 40;
@@ -187,6 +201,7 @@ int main(void)
         RIG_TEST(a_client_gets_the_owner_of_its_bucket_in_its_mapping),
         RIG_TEST(the_census_has_open_and_half_open_connections),
         RIG_TEST(the_sweep_removes_what_is_dead_and_nothing_else),
+        RIG_TEST(a_client_that_vanished_stops_counting_as_load),
         RIG_TEST(traffic_is_metered_by_the_rack_that_sent_it),
         RIG_TEST(tables_that_do_not_fit_leave_the_old_ones),
         RIG_TEST(a_new_agent_adopts_connections_and_tables),

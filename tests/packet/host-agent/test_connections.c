@@ -142,13 +142,16 @@ TEST(a_flow_keeps_its_backend_until_it_is_idle)
     assert_int_equal(rig_slot(LOCAL)->load, 0);
 }
 
-TEST(a_flow_leaves_an_unhealthy_backend)
+TEST(a_flow_leaves_an_unhealthy_backend_for_good)
 {
     rig_use_udp();
     assert_inbound(UDP);
     assert_inbound(UDP);
     rig.backends[LOCAL].healthy = false;
     rig_bucket(GUEST, NO_BACKEND, 1 << LOCAL);
+    assert_false(rig_claims(UDP(inner.client, inner.vip)));
+    rig.backends[LOCAL].healthy = true;
+    rig_install();
     assert_false(rig_claims(UDP(inner.client, inner.vip)));
     assert_passes(ingress(DELIVER(UDP(inner.client, inner.vip))), UDP(inner.client, inner.guest));
 }
@@ -296,7 +299,7 @@ int main(void)
         RIG_TEST(blind_segments_do_not_end_a_connection),
         RIG_TEST(a_connection_outlasts_the_wrap_of_its_sequence_numbers),
         RIG_TEST(a_flow_keeps_its_backend_until_it_is_idle),
-        RIG_TEST(a_flow_leaves_an_unhealthy_backend),
+        RIG_TEST(a_flow_leaves_an_unhealthy_backend_for_good),
         RIG_TEST(a_connection_stays_with_an_unhealthy_backend_but_not_with_one_that_has_left),
         RIG_TEST(one_client_port_reaches_a_backend_in_three_ways),
         RIG_TEST(a_direct_flow_that_came_first_keeps_its_port),
