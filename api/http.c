@@ -8,26 +8,22 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "api/tls.h"
 #include "lib/log.h"
 
 /* A body that will be refused is still read up to this size, so that its sender, who may not listen
  * until it has finished, gets the answer rather than a reset. */
 #define MAX_DISCARDED (1 << 20)
 
-/* libmicrohttpd 0.9.75 asks to be run at once for as long as a TLS handshake waits for its peer.
- * After so many runs with nothing new, it gets a few runs each millisecond. */
-#define EAGER_RUNS 256
-#define RUNS_AFTER_REST 4
-
 struct http_listener {
     struct MHD_Daemon *daemon;
+    struct tls *tls; /* NULL if the daemon accepts by itself. */
     struct http_handlers handlers;
     char *socket_path;
     uv_poll_t poll;
     uv_timer_t timer;
     uv_idle_t idle;
     unsigned n_handles;
-    unsigned eager_runs;
 };
 
 struct http_exchange {
@@ -56,9 +52,7 @@ static void run_daemon(struct http_listener *listener);
 
 static void on_poll(uv_poll_t *poll, int status UNUSED, int events UNUSED)
 {
-    struct http_listener *listener = poll->data;
-    listener->eager_runs = 0;
-    run_daemon(listener);
+    run_daemon(poll->data);
 }
 
 static void on_timer(uv_timer_t *timer)
@@ -94,12 +88,10 @@ static void run_daemon(struct http_listener *listener)
     MHD_UNSIGNED_LONG_LONG timeout;
     if (MHD_get_timeout(listener->daemon, &timeout) != MHD_YES)
         return;
-    if (!timeout && listener->eager_runs++ < EAGER_RUNS) {
-        uv_idle_start(&listener->idle, on_idle);
-        return;
-    }
-    listener->eager_runs = timeout ? 0 : EAGER_RUNS - RUNS_AFTER_REST;
-    uv_timer_start(&listener->timer, on_timer, MAX(timeout, 1), 0);
+    if (timeout)
+        uv_timer_start(&listener->timer, on_timer, timeout, 0);
+    else
+        run_soon(listener);
 }
 
 /* Requests. */
@@ -259,7 +251,6 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
 {
     struct http_listener *listener = context;
     struct http_exchange *exchange = *state;
-    listener->eager_runs = 0;
 
     if (!exchange) {
         *state = exchange = g_new(struct http_exchange, 1);
@@ -354,7 +345,6 @@ static struct MHD_Daemon *start_daemon(struct http_listener *listener, int fd,
 {
     struct MHD_OptionItem settings[] = {
         {MHD_OPTION_EXTERNAL_LOGGER, (intptr_t)on_log, NULL},
-        {MHD_OPTION_LISTEN_SOCKET, fd, NULL},
         {MHD_OPTION_NOTIFY_COMPLETED, (intptr_t)on_completed, listener},
         {MHD_OPTION_NOTIFY_CONNECTION, (intptr_t)on_connection, listener},
         {MHD_OPTION_CONNECTION_TIMEOUT, HTTP_IDLE_TIMEOUT_S, NULL},
@@ -362,17 +352,19 @@ static struct MHD_Daemon *start_daemon(struct http_listener *listener, int fd,
         {MHD_OPTION_CONNECTION_LIMIT, options->max_connections, NULL},
         {MHD_OPTION_PER_IP_CONNECTION_LIMIT, options->max_connections_per_address, NULL},
         {MHD_OPTION_SIGPIPE_HANDLED_BY_APP, 1, NULL},
-        /* Without TLS the list ends here. */
-        {options->certificate ? MHD_OPTION_HTTPS_MEM_CERT : MHD_OPTION_END, 0,
-         (void *)options->certificate},
-        {MHD_OPTION_HTTPS_MEM_KEY, 0, (void *)options->key},
-        {MHD_OPTION_HTTPS_PRIORITIES, 0, "NORMAL:-VERS-ALL:+VERS-TLS1.3:+VERS-TLS1.2"},
+        {fd < 0 ? MHD_OPTION_END : MHD_OPTION_LISTEN_SOCKET, fd, NULL},
         {MHD_OPTION_END, 0, NULL},
     };
     unsigned flags = MHD_USE_EPOLL | MHD_ALLOW_SUSPEND_RESUME | MHD_ALLOW_UPGRADE |
-                     MHD_USE_ERROR_LOG | (options->certificate ? MHD_USE_TLS : 0);
+                     MHD_USE_ERROR_LOG | (fd < 0 ? MHD_USE_NO_LISTEN_SOCKET : 0);
     return MHD_start_daemon(flags, 0, NULL, NULL, on_request, listener, MHD_OPTION_ARRAY, settings,
                             MHD_OPTION_END);
+}
+
+static void on_tls(void *context, int fd, const struct sockaddr *peer, socklen_t size)
+{
+    struct http_listener *listener = context;
+    MHD_add_connection(listener->daemon, fd, peer, size); /* Over a limit, this closes it. */
 }
 
 struct http_listener *http_listen(uv_loop_t *loop, const struct http_options *options,
@@ -386,10 +378,16 @@ struct http_listener *http_listen(uv_loop_t *loop, const struct http_options *op
 
     g_autofree struct http_listener *listener = g_new0(struct http_listener, 1);
     listener->handlers = *handlers;
-    listener->daemon = start_daemon(listener, fd, options);
+    if (options->certificate) {
+        listener->tls =
+            tls_new(loop, fd, options->certificate, options->key, on_tls, listener, error);
+        if (!listener->tls)
+            return NULL;
+    }
+    listener->daemon = start_daemon(listener, listener->tls ? -1 : fd, options);
     if (!listener->daemon) {
-        fail(error, ERROR_FAILED, "cannot serve on %s%s", name,
-             options->certificate ? ": are the certificate and the key a pair, in PEM?" : "");
+        tls_free(listener->tls);
+        fail(error, ERROR_FAILED, "cannot serve HTTP on %s", name);
         return NULL;
     }
     listener->socket_path = g_strdup(options->socket_path);
@@ -419,6 +417,7 @@ void http_listener_free(struct http_listener *listener)
     uv_close((uv_handle_t *)&listener->timer, on_closed);
     uv_close((uv_handle_t *)&listener->idle, on_closed);
     MHD_stop_daemon(listener->daemon);
+    tls_free(listener->tls);
     if (listener->socket_path)
         unlink(listener->socket_path);
     g_free(listener->socket_path);
