@@ -329,6 +329,7 @@ bool bridges_install(struct bridges *bridges, const struct program *program,
 bool bridges_audit(struct bridges *bridges, GError **error)
 {
     for (size_t i = 0; i < bridges->n; i++) {
+        const char *name = bridges->of[i].link.name;
         const uint32_t expected = g_hash_table_size(bridges->of[i].cookies);
         struct kernel_link link;
         uint32_t count;
@@ -336,11 +337,11 @@ bool bridges_audit(struct bridges *bridges, GError **error)
         if (!count_flows(bridges, i, &count, error))
             return false;
         /* The kernel deletes the routes through a link that is taken down. */
-        if (!find_link(bridges->netlink, bridge_names[i], &link) || !(link.flags & IFF_UP))
-            return fail(error, ERROR_FAILED, "interface %s is down", bridge_names[i]);
+        if (!find_link(bridges->netlink, name, &link) || !(link.flags & IFF_UP))
+            return fail(error, ERROR_FAILED, "interface %s is down", name);
         if (count != expected)
             return fail(error, ERROR_FAILED, "bridge %s has %u of Tutti's flows instead of %u",
-                        bridge_names[i], count, expected);
+                        name, count, expected);
     }
     return now_ms() < bridges->neighbour_due || refresh_neighbour(bridges, error);
 }

@@ -257,16 +257,16 @@ static void idle_versions_are_swept(void **state UNUSED)
 
 static void change_at_random(GRand *random)
 {
-    static const char *const routes[] = {
-        "'holder': 'me'", "'holder': 'me'", "'holder': 'other'", "'leaver': 'me'",
-        "'holder': 'me', 'parts': [{'address': '198.19.0.2', 'holder': 'me'}, {'address': "
-        "'198.19.0.3', 'holder': 'b'}]"};
+    static const char parted[] = "'holder': 'me', 'parts': [{'address': '198.19.0.2', 'holder': "
+                                 "'me'}, {'address': '198.19.0.3', 'holder': 'b'}]";
+    static const char *const routes[] = {"'holder': 'me'", "'holder': 'me'", "'holder': 'other'",
+                                         "'leaver': 'me'", parted};
     const unsigned id = g_rand_int_range(random, 1, 5);
     g_autoptr(GString) owner = g_string_new("0");
 
     for (int n = 1 << g_rand_int_range(random, 0, 4); n > 1; n--)
         g_string_append_printf(owner, " %d", g_rand_int_range(random, 0, N_BACKENDS));
-    dead = g_rand_int(random) & g_rand_int(random) & g_rand_int(random);
+    dead = 1u << g_rand_int_range(random, 0, 2 * N_BACKENDS);
     if (g_rand_int_range(random, 0, 4))
         put_service(
             id, owner->str,
