@@ -1,4 +1,16 @@
 #include "l7/conn.h"
+#include "lib/log.h"
+
+static void trace(const struct conn *conn, const char *event, const struct record *record,
+                  uint64_t version)
+{
+    const struct flow_end *client = &conn->flow->ends[CLIENT];
+
+    log_debug("%s: %s version %" G_GUINT64_FORMAT
+              ": phase %u, server %u from port %u, routed to %u",
+              endpoint_text(&client->remote, client->remote_port).s, event, version, record->phase,
+              record->server_id, record->local_port, record->approved);
+}
 
 #define TTL_MARGIN_S 60
 
@@ -147,6 +159,7 @@ bool commit_adopt(struct conn *conn, const struct tcpstore_record *stored)
         conn_end(conn, ENDING_FORGET);
         return false;
     }
+    trace(conn, "took over", &record, stored->version);
     if (!apply_record(conn, &record, kept, NULL))
         return false;
     engine_count(engine_of(conn), COUNT_TAKEOVERS);
@@ -191,6 +204,7 @@ static void win(struct conn *conn, const struct errand *errand)
 {
     const struct change change = conn->work->change;
 
+    trace(conn, "wrote", &change.record, errand->written.version);
     conn->work->change.new_server = false;
     conn->version = errand->written.version;
     conn->unprotected = errand->unprotected;
@@ -206,6 +220,7 @@ static void lose(struct conn *conn, const struct errand *errand)
 {
     struct work *work = conn->work;
 
+    trace(conn, "failed to write", &work->change.record, errand->written.version);
     if (work->change.new_server)
         store_call(engine_of(conn), &work->dial.tuple,
                    (struct store_request){.operation = STORE_DELETE});

@@ -97,6 +97,7 @@ struct dial {
     /* Over all the attempts for one request. */
     uint32_t tried[MAX_TRIED];
     uint8_t n_tried, timeouts, attempts;
+    bool timed_out; /* The last of `tried` did, and did not refuse. */
 };
 
 /* A change on its way to the store. */
@@ -222,8 +223,8 @@ void dial_input(struct conn *conn, const struct segment *segment);
 void dial_check_deadline(struct conn *conn);
 void dial_end(struct conn *conn, bool reset);
 bool dial_is_exhausted(const struct dial *dial);
-/* After no server could be picked: whether those that have been tried deserve another try. */
-bool dial_forgive(struct dial *dial);
+/* Whether to try the last server again, rather than `alternative`, which may be NULL. */
+bool dial_forgive(struct conn *conn, const struct backend *alternative);
 
 /* commit.c */
 /* Sets `work->change` to the connection as it is, for the caller to edit. */
@@ -258,6 +259,8 @@ void emit_to_client(struct conn *conn, uint8_t flags, uint32_t seq, uint32_t ack
                     const uint8_t *payload, uint32_t length);
 /* Acknowledges what is safe, and describes what waits beyond a gap. */
 void emit_ack(struct conn *conn);
+/* Has the client say where it is. It must have acknowledged the byte before `received`. */
+void emit_nudge(struct conn *conn, uint32_t received);
 void emit_to_server(struct conn *conn, uint8_t flags, uint32_t seq, const uint8_t *payload,
                     uint32_t length);
 /* Has the server say where it is. */

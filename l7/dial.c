@@ -1,7 +1,10 @@
 #include "l7/conn.h"
 
 #define SYN_TIMEOUT_MS 200
-#define MAX_TIMEOUTS 8 /* Six seconds in all. */
+#define MAX_SYN_TIMEOUT_MS                                                                         \
+    800 /* Less than the time for which a closed connection's record stays. */
+#define LOYAL_TIMEOUTS 4
+#define MAX_TIMEOUTS 10 /* Six seconds in all. */
 #define MAX_ATTEMPTS 64
 #define DEFAULT_MSS 536
 #define MIN_MSS 88
@@ -17,7 +20,7 @@ bool dial_start(struct conn *conn, const struct backend *server)
     if (!listener_take_port(conn->listener, conn_bucket(conn), &dial->tuple))
         return false;
     dial->server_id = server->id;
-    dial->deadline = engine->now + (SYN_TIMEOUT_MS << dial->timeouts / 2);
+    dial->deadline = engine->now + MIN(SYN_TIMEOUT_MS << dial->timeouts / 2, MAX_SYN_TIMEOUT_MS);
     dial->attempts++;
 
     /* Both grow with the clock (RFC 6528, RFC 6191), so a server in TIME-WAIT takes the SYN. */
@@ -62,22 +65,32 @@ bool dial_is_exhausted(const struct dial *dial)
            dial->n_tried == MAX_TRIED;
 }
 
-/* Silence may have been loss. A refusal is final. */
-bool dial_forgive(struct dial *dial)
+/* A refusal is final, but silence may have been loss: no reason to give up, and at first no reason
+ * to leave the group that the rules chose. */
+bool dial_forgive(struct conn *conn, const struct backend *alternative)
 {
-    if (dial->timeouts < 2 || !dial->n_tried)
+    struct dial *dial = &conn->work->dial;
+
+    if (!dial->n_tried || !dial->timed_out)
         return false;
-    dial->n_tried = 0;
+
+    const struct backend *silent = listener_server(conn->listener, dial->tried[dial->n_tried - 1]);
+
+    if (alternative && (dial->timeouts >= LOYAL_TIMEOUTS || !silent ||
+                        !g_strcmp0(silent->group, alternative->group)))
+        return false;
+    dial->n_tried--;
     return true;
 }
 
-static void fail_dial(struct conn *conn, bool reset)
+static void fail_dial(struct conn *conn, bool timed_out)
 {
     struct dial *dial = &conn->work->dial;
 
     engine_count(engine_of(conn), COUNT_CONNECT_FAILURES);
     dial->tried[dial->n_tried++] = dial->server_id;
-    dial_end(conn, reset);
+    dial->timed_out = timed_out;
+    dial_end(conn, timed_out);
 }
 
 void dial_check_deadline(struct conn *conn)
@@ -86,6 +99,11 @@ void dial_check_deadline(struct conn *conn)
 
     if (!dial->server_id || conn->work->errand || engine_of(conn)->now < dial->deadline)
         return;
+
+    /* The answer may have gone to an instance that has taken our place, and has served the request
+     * by now. So the next attempt waits until the client shows that it is still waiting here. */
+    conn->flow->seen[CLIENT].flags &= ~SEEN_ANY;
+    backoff_start(&conn->work->probe, 0, SYN_TIMEOUT_MS);
 
     /* One lost packet should not move a sticky client. */
     if (++dial->timeouts % 2)
@@ -144,7 +162,7 @@ void dial_input(struct conn *conn, const struct segment *segment)
     const struct dial *dial = &conn->work->dial;
     const bool answers = segment->flags & SEGMENT_ACK && segment->ack == dial->isn + 1;
 
-    if (conn->work->errand)
+    if (conn->work->errand || engine_of(conn)->now >= dial->deadline)
         return;
     if (segment->icmp_type ? segment->seq == dial->isn : answers && segment->flags & SEGMENT_RST)
         fail_dial(conn, false);

@@ -75,24 +75,33 @@ void emit_to_client(struct conn *conn, uint8_t flags, uint32_t seq, uint32_t ack
     emit(engine_of(conn), &segment, payload);
 }
 
+/* Only what the server or the store has may be acknowledged. */
+static uint32_t safe_ack(const struct conn *conn)
+{
+    const struct flow *flow = conn->flow;
+    const uint32_t ack = phase_has_server(conn->phase)
+                             ? seq_min(flow->approved, flow->seen[SERVER].acked)
+                             : flow->approved;
+
+    return conn->work->n_kept ? seq_max(ack, kept_end(conn->work)) : ack;
+}
+
+void emit_nudge(struct conn *conn, uint32_t received)
+{
+    emit_to_client(conn, SEGMENT_ACK, received - 1, safe_ack(conn), (const uint8_t[]){0}, 1);
+}
+
 void emit_ack(struct conn *conn)
 {
-    const struct work *work = conn->work;
     const struct seen *server = &conn->flow->seen[SERVER];
-    uint32_t ack = conn->flow->approved;
 
-    if (phase_has_server(conn->phase)) {
-        if (!(server->flags & SEEN_ANY))
-            return;
-        ack = seq_min(ack, server->acked);
-    }
-    if (work->n_kept)
-        ack = seq_max(ack, kept_end(work));
+    if (phase_has_server(conn->phase) && !(server->flags & SEEN_ANY))
+        return;
 
-    struct segment segment = segment_for_client(conn, SEGMENT_ACK, server->next, ack);
+    struct segment segment = segment_for_client(conn, SEGMENT_ACK, server->next, safe_ack(conn));
 
     if (conn->terms.options & OPTION_SACK)
-        inbox_describe(&work->inbox, &segment);
+        inbox_describe(&conn->work->inbox, &segment);
     emit(engine_of(conn), &segment, NULL);
 }
 

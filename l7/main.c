@@ -13,6 +13,7 @@
 
 /* A daemon whose loop stands still for this long stops answering probes. */
 #define LEASE_MS 400
+#define STALE_MS 1000
 
 struct daemon {
     char **interfaces;
@@ -29,7 +30,9 @@ struct daemon {
     uv_poll_t ring;
     uv_timer_t tick;
     uv_prepare_t flush;
-    int64_t reported_at;
+    int64_t reported_at, read_at;
+    bool discarding;
+    uint64_t discarded;
 };
 
 static struct daemon daemon_state = {.max_connections = 1 << 18};
@@ -115,7 +118,12 @@ static void call_store(void *context, const struct store_request *request)
 
 static void take_segment(void *context, const struct segment *segment, const uint8_t *payload)
 {
-    engine_input(((struct daemon *)context)->engine, segment, payload);
+    struct daemon *daemon = context;
+
+    if (daemon->discarding)
+        daemon->discarded++;
+    else
+        engine_input(daemon->engine, segment, payload);
 }
 
 static void read_clock(struct daemon *daemon)
@@ -123,12 +131,22 @@ static void read_clock(struct daemon *daemon)
     engine_set_time(daemon->engine, now_ms(), g_get_real_time() / 1000);
 }
 
-static void on_ring(uv_poll_t *handle, int status UNUSED, int events UNUSED)
+/* After a long standstill, another instance may have served and forgotten what waits in the ring.
+ */
+static void read_ring(struct daemon *daemon)
 {
-    struct daemon *daemon = handle->data;
+    const int64_t now = now_ms();
 
     read_clock(daemon);
-    datapath_read(daemon->datapath);
+    daemon->discarding = now - daemon->read_at > STALE_MS;
+    daemon->read_at = now;
+    while (datapath_read(daemon->datapath) && daemon->discarding)
+        continue;
+}
+
+static void on_ring(uv_poll_t *handle, int status UNUSED, int events UNUSED)
+{
+    read_ring(handle->data);
 }
 
 static void on_tick(uv_timer_t *handle)
@@ -136,9 +154,8 @@ static void on_tick(uv_timer_t *handle)
     struct daemon *daemon = handle->data;
     const int64_t now = now_ms();
 
-    read_clock(daemon);
+    read_ring(daemon);
     datapath_serve_until(daemon->datapath, now + LEASE_MS);
-    datapath_read(daemon->datapath);
     engine_tick(daemon->engine);
     if (now - daemon->reported_at >= REPORT_MS) {
         const char *unprotected = tcpstore_problem(daemon->store);
@@ -201,7 +218,7 @@ static bool start(void *self, struct agent *agent, GError **error)
 /* Until now, an earlier run's program has gone on with its flows. */
 static bool begin_serving(struct daemon *daemon, GError **error)
 {
-    daemon->reported_at = now_ms();
+    daemon->reported_at = daemon->read_at = now_ms();
     datapath_serve_until(daemon->datapath, now_ms() + LEASE_MS);
     uv_poll_start(&daemon->ring, UV_READABLE, on_ring);
     uv_timer_start(&daemon->tick, on_tick, ENGINE_TICK_MS, ENGINE_TICK_MS);
@@ -254,7 +271,8 @@ static void report_metrics(void *self, struct metrics *metrics)
     for (enum drop reason = 0; reason < N_DROPS; reason++)
         metrics_add(metrics, "tutti_drops_total", "Packets dropped, by reason.",
                     stats->drops[reason] + datapath_drops(daemon->datapath, reason) +
-                        (reason == DROP_SEND ? sender_failures(daemon->sender) : 0),
+                        (reason == DROP_SEND ? sender_failures(daemon->sender) : 0) +
+                        (reason == DROP_NOT_SERVING ? daemon->discarded : 0),
                     "reason", drop_names[reason], NULL);
     metrics_add(metrics, "tutti_l7_connections", "Connections in the flow table.",
                 stats->connections, NULL);

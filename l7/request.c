@@ -115,9 +115,9 @@ static bool finish_server(struct conn *conn, const struct response *response)
 {
     const enum progress progress = progress_of(conn, response);
 
-    if (progress == PROGRESS_RECEIVED || conn->phase == PHASE_OPENING)
+    if (progress == PROGRESS_RECEIVED)
         return true;
-    if (conn->phase == PHASE_FENCED)
+    if (conn->phase != PHASE_LINKED)
         return false;
     if (progress != PROGRESS_UNKNOWN)
         note_pipelining(conn, response);
@@ -231,9 +231,9 @@ static const struct backend *pick(struct conn *conn, struct rules_query query)
 
     const struct backend *server = listener_pick(conn->listener, &query);
 
-    if (server || !dial_forgive(dial))
+    if (!dial_forgive(conn, server))
         return server;
-    query.n_tried = 0;
+    query.n_tried = dial->n_tried;
     return listener_pick(conn->listener, &query);
 }
 
@@ -349,13 +349,27 @@ static bool read_hello(struct conn *conn, const struct response *response)
 
 bool request_step(struct conn *conn)
 {
-    if ((conn->phase == PHASE_FENCED && !tend_fence(conn)) || !conn->work->inbox.length ||
-        !conn_has_seen(conn, CLIENT, SEEN_ANY))
+    struct work *work = conn->work;
+    const int64_t now = engine_of(conn)->now;
+
+    if ((conn->phase == PHASE_FENCED && !tend_fence(conn)) || !work->inbox.length)
         return false;
 
     const struct response response = flow_get_response(conn->flow);
     const enum progress progress = progress_of(conn, &response);
 
+    if (!conn_has_seen(conn, CLIENT, SEEN_ANY)) {
+        if (work->dial.timeouts && backoff_is_due(&work->probe, now))
+            emit_nudge(conn, work->change.record.response.at);
+        return false;
+    }
+
+    /* The client has had bytes that did not come from us. */
+    if (progress == PROGRESS_UNKNOWN && conn->phase != PHASE_LINKED) {
+        if (backoff_is_due(&work->probe, now))
+            commit_verify(conn);
+        return false;
+    }
     if (conn->listener->is_tls)
         return read_hello(conn, &response);
     if (!http_body_done(&conn->body))

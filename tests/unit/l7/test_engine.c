@@ -198,6 +198,26 @@ static void a_refused_or_unanswered_connect_tries_another_server(void **state UN
     assert_refused(503);
 }
 
+/* Its SYN-ACK and the client go to another instance, which finishes the connection and deletes the
+ * record. The bucket comes back while the first instance could still be trying to connect. */
+static void a_former_owner_does_not_serve_a_request_again(void **state UNUSED)
+{
+    world_begin((struct world_options){0});
+    send_text(GET("/a"));
+    while (!stats()->busy)
+        world_run(1);
+    world_route(CLIENT, 1);
+    world_route(SERVER, 1);
+    world_await(1);
+    world.client.closing = true;
+    while (g_hash_table_size(world.store))
+        world_run(10);
+    world_route(CLIENT, 0);
+    world_route(SERVER, 0);
+    world_run(10000);
+    assert_int_equal(world.served->len, 1);
+}
+
 static void a_rule_change_leaves_a_request_in_progress_alone(void **state UNUSED)
 {
     world_begin((struct world_options){0});
@@ -283,6 +303,7 @@ int main(void)
         TEST(a_dripped_head_gets_408),
         TEST(no_rule_gets_503),
         TEST(a_refused_or_unanswered_connect_tries_another_server),
+        TEST(a_former_owner_does_not_serve_a_request_again),
         TEST(a_rule_change_leaves_a_request_in_progress_alone),
         TEST(a_dropped_server_ends_only_unfinished_requests),
         TEST(a_server_that_is_down_but_answers_keeps_its_connections),

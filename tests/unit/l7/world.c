@@ -277,6 +277,11 @@ static void steer(void)
         routes[first] = g_rand_int_range(dice, 0, N_INSTANCES);
 }
 
+void world_route(enum side side, unsigned instance)
+{
+    routes[side] = instance;
+}
+
 /* Goes to the next millisecond in which something can happen. */
 static void advance(void)
 {

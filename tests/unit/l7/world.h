@@ -55,6 +55,9 @@ void world_run(int64_t duration_ms);
 /* Runs until the client has this much or its connection ends, for at most a virtual minute. */
 bool world_await(size_t length);
 
+/* The muxes send that side's packets to this instance from now on. */
+void world_route(enum side side, unsigned instance);
+
 /* Hands a segment of a client to the instance in charge. */
 void world_inject(const struct segment *segment, const uint8_t *payload);
 
