@@ -50,6 +50,14 @@ struct loop {
     uint64_t plans, failures;
 };
 
+static int64_t cpu_ms(void)
+{
+    struct timespec spent;
+
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &spent);
+    return spent.tv_sec * 1000 + spent.tv_nsec / 1000000;
+}
+
 static const json_t *planner_settings(const struct loop *loop)
 {
     return json_object_get(loop->site->settings, "planner");
@@ -170,6 +178,7 @@ static void begin_plan(struct loop *loop, int64_t now)
 {
     struct plan_options options = site_options(loop);
     g_autoptr(GError) error = NULL;
+    int64_t spent = cpu_ms();
 
     loop->nudged = false;
     loop->l7_due = true;
@@ -179,13 +188,15 @@ static void begin_plan(struct loop *loop, int64_t now)
     if (!hears_switches(loop->site, &error) ||
         !attempt_solve(&loop->attempt, &options, on_planned, &error))
         give_up(loop, error);
-    loop->rested_at = now + MAX(MIN_GAP_MS, REST_FACTOR * (now_ms() - now));
+    loop->rested_at = now + MAX(MIN_GAP_MS, REST_FACTOR * (cpu_ms() - spent));
 }
 
 static void sample(struct loop *loop, int64_t now)
 {
+    int64_t spent = cpu_ms();
+
     meter_sample(loop->meter, loop->site, now, fmin(interval_s(loop) * 1000 / 2, MAX_MEMORY_MS));
-    loop->sample_at = now + MAX(SAMPLE_MS, REST_FACTOR * (now_ms() - now));
+    loop->sample_at = now + MAX(SAMPLE_MS, REST_FACTOR * (cpu_ms() - spent));
 }
 
 static void pause_work(struct loop *loop)
@@ -338,8 +349,8 @@ void loop_metrics(const struct loop *loop, struct metrics *metrics)
                 NULL);
     metrics_add(metrics, "tutti_planner_changes_waiting", "VIPs that wait their turn to change.",
                 changes_waiting(loop->changes), NULL);
-    metrics_add(metrics, "tutti_planner_in_flight_bits_per_second",
-                "Traffic that is changing mux now.", changes_gbps_in_flight(loop->changes) * 1e9,
-                NULL);
+    metrics_add(metrics, "tutti_planner_in_flight_bytes_per_second",
+                "Traffic that is changing mux now.",
+                changes_gbps_in_flight(loop->changes) * 1e9 / 8, NULL);
     l7_loop_metrics(loop->l7, metrics);
 }

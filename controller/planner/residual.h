@@ -68,6 +68,11 @@ bool residual_place(struct residual *residual, struct residual_vip *vip);
 /* Moves a little traffic off links that drift has made busy. */
 void residual_relieve(struct residual *residual);
 
+/* residual_price.c: sets the plan's hmux_bound, and tries the greedy again in the light of its
+ * prices. `spare` is each table's room for VIPs; `possible` marks those that some switch could
+ * hold. */
+void residual_price(struct residual *residual, const double *spare, const bool *possible);
+
 /* residual_repair.c: improves on the greedy with GLPK, and sets the plan's hmux_bound. */
 void residual_repair(struct residual *residual);
 

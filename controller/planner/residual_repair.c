@@ -2,7 +2,6 @@
  * A small problem is one group. In a large one, each group is a VIP that the greedy left out, a few
  * switches that could take it, and the VIPs that are in its way there. */
 #include "controller/planner/ilp.h"
-#include "controller/planner/master.h"
 #include "controller/planner/residual.h"
 
 #define CLOSE_ENOUGH 0.001
@@ -15,9 +14,6 @@
 #define GROUP_WORK 2000000
 #define MAX_GROUPS 300
 #define MAX_WORK 100000000
-#define MAX_BLOCKS 16
-
-#define ROUTES N_TABLES /* In the bound: the resource after the tables. */
 
 struct group {
     GPtrArray *vips;
@@ -291,47 +287,6 @@ static void solve_groups(struct residual *residual, const double *spare, const b
     }
 }
 
-struct relaxation {
-    const struct residual *residual;
-    const bool *possible;
-};
-
-static void propose(void *context, uint32_t block, const double *prices, struct proposal *out)
-{
-    const struct relaxation *relaxation = context;
-    const GArray *vips = relaxation->residual->vips;
-
-    for (uint32_t i = block; i < vips->len; i += MAX_BLOCKS) {
-        const struct residual_vip *vip = &g_array_index(vips, struct residual_vip, i);
-        double profit = vip->gbps - prices[ROUTES];
-
-        for (enum switch_table t = 0; t < N_TABLES; t++)
-            profit -= prices[t] * vip->entries[t];
-        if (profit <= 0 || !relaxation->possible[i])
-            continue;
-        out->worth += vip->gbps;
-        out->profit += profit;
-        out->use[ROUTES]++;
-        for (enum switch_table t = 0; t < N_TABLES; t++)
-            out->use[t] += vip->entries[t];
-    }
-}
-
-/* The bound if links had no limit and the switches' tables were one. */
-static double pooled_bound(const struct residual *residual, const double *spare,
-                           const bool *possible)
-{
-    double limits[ROUTES + 1] = {[ROUTES] = residual->routes_left}, prices[ROUTES + 1];
-    struct relaxation relaxation = {residual, possible};
-    const struct master master = {ROUTES + 1, MAX_BLOCKS, limits, propose, &relaxation};
-
-    for (uint32_t r = 0; r < residual->input->fabric->n_switches * N_TABLES; r++)
-        limits[r % N_TABLES] += fmax(0, spare[r]);
-    ARRAY_FOREACH(struct residual_vip, vip, residual->vips)
-        limits[ROUTES] += vip->holder != ON_SMUX;
-    return residual->settled_gbps + master_solve(&master, prices);
-}
-
 void residual_repair(struct residual *residual)
 {
     uint32_t n_switches = residual->input->fabric->n_switches, n_vips = residual->vips->len;
@@ -343,7 +298,7 @@ void residual_repair(struct residual *residual)
         for (uint32_t s = 0; s < n_switches && !possible[i]; s++)
             possible[i] = could_hold(&spare[s * N_TABLES],
                                      &g_array_index(residual->vips, struct residual_vip, i));
-    plan->hmux_bound = pooled_bound(residual, spare, possible);
+    residual_price(residual, spare, possible);
     if (!is_close_enough(residual) && (uint64_t)n_vips * n_switches <= WHOLE_VARIABLES)
         plan->hmux_bound = fmin(plan->hmux_bound, solve_whole(residual));
     solve_groups(residual, spare, possible);
