@@ -5,6 +5,7 @@
 #include "smux/xdp/reply.h"
 #include "smux/xdp/tunnel.h"
 
+#define CACHE_LINE 64
 #define METER_TICKS_PER_NS 16
 #define METER_BURST_NS 50000000ull
 
@@ -106,7 +107,7 @@ STAGE int sort_out(struct xdp_md *context, struct job *job, enum parsed parsed)
         return XDP_ABORTED;
 
     struct packet *packet = &job->packet;
-    const bool used = bpf_map_lookup_elem(&vips, &packet->destination);
+    const bool used = bpf_map_lookup_elem(&vips, ON_STACK(&packet->destination));
     const bool later = packet->fragment == FRAGMENT_LATER;
 
     if (!used && !in_prefixes(&pools, &packet->destination))
@@ -138,7 +139,7 @@ STAGE int sort_out(struct xdp_md *context, struct job *job, enum parsed parsed)
     return find_service(job) ? GO_ON : refuse(context, packet, DROP_UNUSED_PORT);
 }
 
-STAGE int handle(struct xdp_md *context)
+ALWAYS_INLINE int handle(struct xdp_md *context)
 {
     struct job job = {0};
     const enum parsed parsed = parse_frame(context, &job.packet);
@@ -187,8 +188,8 @@ ALWAYS_INLINE int forward_common(struct xdp_md *context, const struct packet *pa
         return GO_ON;
 
     /* Read for nothing but to have the targets on their way from memory while the bucket is. */
-    (void)READ_ONCE(record_of(base, view)->service);
-    (void)READ_ONCE(target_at(base, view, 5)->backend);
+    (void)READ_ONCE(*(const __u8 *)record_of(base, view));
+    (void)READ_ONCE(*((const __u8 *)record_of(base, view) + CACHE_LINE - 1));
 
     const __u16 hash = flow_hash_port(packet->v6 ? source_hash_v6(packet->source.words)
                                                  : source_hash_v4(packet->source.words[3]),
@@ -222,6 +223,7 @@ ALWAYS_INLINE int forward_common(struct xdp_md *context, const struct packet *pa
                          : encapsulate_v6(context, &delivery, &target->host6, NULL, false);
 }
 
+/* A stage, so that its frame does not count against the stack of handle()'s deep calls. */
 STAGE int try_common(struct xdp_md *context)
 {
     const struct cursor cursor = CURSOR_OF(context);
@@ -260,7 +262,6 @@ STAGE int try_common(struct xdp_md *context)
     return verdict;
 }
 
-/* The two ways are siblings, so that their frames do not add up against the 512 bytes of stack. */
 SEC("xdp.frags")
 int smux(struct xdp_md *context)
 {

@@ -16,6 +16,9 @@
 
 #define READ_ONCE(place) (*(const volatile typeof(place) *)&(place))
 
+/* Linux 6.1 takes a map's key from the stack, but not through a stage's pointer argument. */
+#define ON_STACK(pointer) ((typeof(*(pointer))[]){*(pointer)})
+
 /* A stage returns an XDP verdict, or this. */
 #define GO_ON (-1)
 

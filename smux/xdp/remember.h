@@ -43,7 +43,7 @@ ALWAYS_INLINE __u32 *find_memo(const struct place *place, __u32 *value)
 
 ALWAYS_INLINE struct exact *find_exact(const struct place *place, const struct flow *flow)
 {
-    return place->line->n_exact ? bpf_map_lookup_elem(&exacts, flow) : NULL;
+    return place->line->n_exact ? bpf_map_lookup_elem(&exacts, ON_STACK(flow)) : NULL;
 }
 
 ALWAYS_INLINE __u32 now_s(void)
@@ -57,7 +57,8 @@ STAGE int add_exact(const struct flow *flow, __u32 index, __u32 number, __u32 li
 {
     const struct exact exact = {index, now_s(), number, lifetime};
     struct line *line = bpf_map_lookup_elem(&lines, &exact.line);
-    const bool added = flow && line && !bpf_map_update_elem(&exacts, flow, &exact, BPF_NOEXIST);
+    const bool added =
+        flow && line && !bpf_map_update_elem(&exacts, ON_STACK(flow), &exact, BPF_NOEXIST);
 
     if (added)
         __sync_fetch_and_add(&line->n_exact, 1);
