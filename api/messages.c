@@ -7,9 +7,8 @@
         .type = SCHEMA_OBJECT, .title = name, MEMBERS(__VA_ARGS__)                                 \
     }
 
-#define PROGRESS                                                                                   \
-    MEMBER("ready", BOOLEAN, "Every live node has installed it.", .required = true),               \
-        MEMBER("waiting", TEXT, "If not, what it waits for.")
+#define PROBLEMS                                                                                   \
+    MEMBER("problems", LIST, "If ready, services that still serve nobody.", ITEMS(TEXT))
 
 const struct schema subjects_schema =
     OBJECT_OF("Subjects",
@@ -27,11 +26,12 @@ const struct schema move_schema =
               MEMBER("tenant", NAME, "The service's.", .fallback = "default"),
               MEMBER("to", NAME, "A switch, \"smux\", or \"auto\" to unpin.", .required = true));
 
-const struct schema preview_schema = OBJECT_OF(
-    "Preview",
-    MEMBER("mode", CHOICE, "By default the site's.", CHOICES("software", "duet", "rubik-lo", "rubik")),
-    MEMBER("max_moves", NUMBER, "By default the site's.", .max = 1),
-    MEMBER("time_limit_s", NUMBER, "For the solver.", .min = 0.1, .max = 600));
+const struct schema preview_schema =
+    OBJECT_OF("Preview",
+              MEMBER("mode", CHOICE, "By default the site's.",
+                     CHOICES("software", "duet", "rubik-lo", "rubik")),
+              MEMBER("max_moves", NUMBER, "By default the site's.", .max = 1),
+              MEMBER("time_limit_s", NUMBER, "For the solver.", .min = 0.1, .max = 600));
 
 const struct schema backup_schema = OBJECT_OF(
     "Backup",
@@ -58,7 +58,9 @@ const struct schema caller_schema = OBJECT_OF(
     MEMBER("role", CHOICE, "What it may do.", .required = true, .choices = token_role_names),
     MEMBER("tenant", NAME, "For a tenant."), MEMBER("node", NAME, "For a node."));
 
-const struct schema progress_schema = OBJECT_OF("Progress", PROGRESS);
+const struct schema progress_schema = OBJECT_OF(
+    "Progress", MEMBER("ready", BOOLEAN, "Every live node has installed it.", .required = true),
+    MEMBER("waiting", TEXT, "If not, what it waits for."), PROBLEMS);
 
 static const struct schema result_members[] = {
     MEMBER("kind", CHOICE, "What it is.", .required = true,
@@ -76,7 +78,7 @@ const struct schema applied_schema = OBJECT_OF(
     MEMBER("results", LIST, "One for each thing.", .required = true,
            ITEMS(OBJECT, .members = result_members)),
     MEMBER("ready", BOOLEAN, "Every live node has installed it all. Absent in a dry run."),
-    MEMBER("waiting", TEXT, "If not, what it waits for."));
+    MEMBER("waiting", TEXT, "If not, what it waits for."), PROBLEMS);
 
 const struct schema node_schema = OBJECT_OF(
     "Node", MEMBER("name", TEXT, "As its agent gives it.", .required = true),

@@ -2,6 +2,8 @@
 #include "api/endpoints.h"
 #include "api/messages.h"
 
+#define MAX_PROBLEMS 10
+
 void request_await_service(struct request *request, const char *tenant, const char *name)
 {
     request->awaited.any = true;
@@ -51,6 +53,23 @@ static char *waiting_for(struct awaited *awaited, const struct state *state)
     return awaited->site ? site_waiting(state->site) : NULL;
 }
 
+/* A service can be installed everywhere and still serve nobody. */
+static json_t *problems_of(const json_t *services, const struct state *state)
+{
+    json_t *problems = json_array();
+    for (size_t i = 0; i < json_array_size(services) && json_array_size(problems) < MAX_PROBLEMS;
+         i++) {
+        const json_t *service = json_array_get(services, i);
+        const char *name = member_text(service, "name");
+        g_autoptr(json_t) status =
+            site_service_status(state->site, member_text(service, "tenant"), name);
+        if (*member_text(status, "problem"))
+            json_array_append_new(problems,
+                                  json_sprintf("%s: %s", name, member_text(status, "problem")));
+    }
+    return problems;
+}
+
 /* Documents that are meant to be written back cannot say `ready`: for them a 202 means "not yet".
  */
 static void send_reply(struct request *request, const char *waiting)
@@ -61,6 +80,8 @@ static void send_reply(struct request *request, const char *waiting)
     if (shape == &progress_schema || (shape == &applied_schema && request->awaited.any)) {
         json_object_set_new(reply, "ready", json_boolean(!waiting));
         json_object_set_new(reply, "waiting", waiting ? json_string(waiting) : json_null());
+        if (!waiting)
+            json_object_set_new(reply, "problems", problems_of(request->awaited.services, state));
     } else if (shape == &service_schema && request->awaited.any && state) {
         json_object_set_new(reply, "status",
                             site_service_status(state->site, member_text(reply, "tenant"),

@@ -340,6 +340,15 @@ json_t *client_list(const char *path, GError **error)
     return g_steal_pointer(&all);
 }
 
+bool client_is_ready(const json_t *progress)
+{
+    size_t i;
+    json_t *problem;
+    json_array_foreach(json_object_get(progress, "problems"), i, problem)
+        output_progress("warning: %s", json_string_value(problem) ?: "");
+    return member_bool(progress, "ready");
+}
+
 bool client_wait(const json_t *subjects, GError **error)
 {
     if (!prepare(error))
@@ -353,7 +362,7 @@ bool client_wait(const json_t *subjects, GError **error)
             g_prefix_error(error, "the change is stored, but its rollout cannot be followed: ");
             return false;
         }
-        if (member_bool(progress, "ready"))
+        if (client_is_ready(progress))
             return true;
         const char *waiting = member_text(progress, "waiting");
         if (now_ms() - began >= timeout_s * 1000)

@@ -15,6 +15,9 @@ json_t *client_call(const char *method, const char *path, const json_t *body, GE
 /* Every item of a paged list, as one array. */
 json_t *client_list(const char *path, GError **error);
 
+/* Whether a reply says that its change is installed. Prints the warnings that come with that. */
+bool client_is_ready(const json_t *progress);
+
 /* Returns when the controller waits for nothing about these: {"services": [{"tenant", "name"}],
  * "nodes": [NAME], "site": true}. Fails after --timeout. */
 bool client_wait(const json_t *subjects, GError **error);

@@ -8,8 +8,6 @@
 #include "cli/output.h"
 #include "lib/schema.h"
 
-#pragma weak command_plan
-
 static const struct command {
     const char *name, *arguments, *summary;
     int (*run)(int argc, char **argv);

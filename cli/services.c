@@ -80,7 +80,7 @@ static bool apply(const char *file, const char *tenant, bool dry_run, bool wait,
     const json_t *results = json_object_get(reply, "results");
     print_results(results, dry_run);
     g_autoptr(json_t) subjects = subjects_of(results);
-    return dry_run || !wait || member_bool(reply, "ready") || client_wait(subjects, error);
+    return dry_run || !wait || client_is_ready(reply) || client_wait(subjects, error);
 }
 
 int command_apply(int argc, char **argv)

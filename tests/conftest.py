@@ -9,6 +9,7 @@ pytest.register_assert_rewrite("harness")
 
 from harness import figures  # noqa: E402
 from harness.bed import Bed  # noqa: E402
+from harness.controller import api, lab  # noqa: E402, F401
 from harness.keeper import Keeper  # noqa: E402
 
 # Nothing in the caller's environment may send a test's requests anywhere else.
