@@ -130,10 +130,12 @@ class Machine:
     def power_on(self) -> None:
         """Moves the cables to a new namespace, so that no socket, route or filter survives."""
         fresh = self.home / "netns.new"
-        system.create_network(fresh)
         with self.inside():
-            wiring.ip([command for name in self.interfaces() for command in
-                       (f"link set {name} xdp off", f"link set {name} netns {fresh}")])
+            # It would follow the interface. The kernel detaches it soon after its pin is gone.
+            system.wait_for(f"XDP to leave {self.node}",
+                            lambda: "prog/xdp" not in system.run("ip", "link", "show"))
+            system.create_network(fresh)
+            wiring.ip([f"link set {name} netns {fresh}" for name in self.interfaces()])
         system.unpin_network(self.netns)
         system.pin_network(str(fresh), self.netns)
         system.unpin_network(fresh)

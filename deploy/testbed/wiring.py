@@ -1,6 +1,7 @@
 """Builds the layout with Mininet, and gives each node its addresses, routes and settings."""
 
 import os
+import re
 from pathlib import Path
 from typing import Callable
 
@@ -131,7 +132,8 @@ def mtu_commands(layout: Layout, node: Node) -> list[str]:
 
 def forget_path_mtus() -> None:
     sysctl({"net.ipv4.route.flush": 1})
-    run("ip", "-6", "route", "flush", "cache")
+    if re.search(r"Icmp6InPktTooBigs\s+[1-9]", Path("/proc/thread-self/net/snmp6").read_text()):
+        run("ip", "-6", "route", "flush", "cache")
 
 
 def shape_links(layout: Layout, node: Node) -> None:

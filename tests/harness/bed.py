@@ -168,9 +168,9 @@ class Bed:
             self._undo.close()
         finally:
             shutil.rmtree(self.files)
-        for service in self.get("services"):
+        for service in self.api("GET", "/v1/services?limit=10000")["items"]:
             self.api("DELETE", f"/v1/tenants/{service['tenant']}/services/{service['name']}")
-        for node in self.get("nodes"):
+        for node in self.api("GET", "/v1/nodes")["items"]:
             if node["drained"]:
                 self.cli("undrain", node["name"])
         if self.network.options != self._options:

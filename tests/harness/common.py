@@ -18,7 +18,8 @@ def wait_for(condition, what="the condition", timeout=15, interval=0.02):
     __tracebackhide__ = True
     deadline = time.monotonic() + timeout
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"waited {timeout} s in vain for {what}"
+        if time.monotonic() > deadline:
+            raise AssertionError(f"waited {timeout} s in vain for {what}")
         time.sleep(interval)
     return result
 
