@@ -17,10 +17,22 @@
 #define NO_SUCH_ROUTE 8001
 #define FIRST_ERROR 8000
 
-/* deploy/bird/tutti.conf tells the two kinds of announcement apart by the route's type. */
+/* deploy/bird/tutti.conf tells the kinds of announcement apart by the route's type. */
 #define PREFERRED RTN_BLACKHOLE
 #define YIELDING RTN_PROHIBIT
+#define FADING RTN_UNREACHABLE
 #define WITHDRAWN RTN_UNSPEC
+
+/* How long a retiring route stays as it is. An SMux's host route outlasts the yielding one that it
+ * replaced, even if that switch ticks late. */
+#define YIELDING_MS 500
+#define COVERING_MS 2000
+#define FADING_MS 1000
+
+struct retiree {
+    struct kernel_route route;
+    int64_t next_step;
+};
 
 struct bird {
     char *path;
@@ -28,6 +40,7 @@ struct bird {
     struct netlink *netlink;
     GHashTable *routes;      /* The set of struct kernel_route in the kernel's table. */
     GHashTable *unconfirmed; /* The changes that BIRD has not been seen to have. */
+    GHashTable *retiring;    /* The set of struct retiree. */
     GString *reply;
 };
 
@@ -114,13 +127,12 @@ static bool ask(struct bird *bird, const char *command, GError **error)
     return true;
 }
 
-static bool reply_shows(const struct bird *bird, uint32_t type)
+static uint32_t type_shown(const char *text)
 {
-    if (strstr(bird->reply->str, " blackhole "))
-        return type == PREFERRED;
-    if (strstr(bird->reply->str, " prohibited "))
-        return type == YIELDING;
-    return type == WITHDRAWN;
+    return strstr(text, " blackhole ")     ? PREFERRED
+           : strstr(text, " prohibited ")  ? YIELDING
+           : strstr(text, " unreachable ") ? FADING
+                                           : WITHDRAWN;
 }
 
 static bool await_route(struct bird *bird, const struct kernel_route *route, GError **error)
@@ -134,7 +146,7 @@ static bool await_route(struct bird *bird, const struct kernel_route *route, GEr
     bool rescanned = false;
 
     while (ask(bird, show, error)) {
-        if (reply_shows(bird, route->type))
+        if (type_shown(bird->reply->str) == route->type)
             return true;
         if (now_ms() - start > PATIENCE_MS)
             return fail(error, ERROR_UNAVAILABLE, "BIRD has not learnt of %s from kernel table %d",
@@ -150,8 +162,34 @@ static bool await_route(struct bird *bird, const struct kernel_route *route, GEr
     return false;
 }
 
+/* Confirms many changes with one question. A route's line is " PREFIX TYPE ...", or the same with a
+ * reply code in place of the space. */
+static bool confirm_by_listing(struct bird *bird, GError **error)
+{
+    g_autoptr(GHashTable) listed = route_set_new();
+
+    if (!ask(bird, "show route table tutti_routes4 table tutti_routes6\n", error))
+        return false;
+    for (char *line, *rest = bird->reply->str; (line = strsep(&rest, "\n"));) {
+        struct kernel_route route = {.type = type_shown(line)};
+
+        strsep(&line, " -");
+        if (line && prefix_parse(strsep(&line, " "), &route.prefix))
+            route_set_add(listed, &route);
+    }
+    TABLE_FOREACH(struct kernel_route *, route, bird->unconfirmed) {
+        const struct kernel_route *found = g_hash_table_lookup(listed, route);
+
+        if (route->type == (found ? found->type : WITHDRAWN))
+            g_hash_table_iter_remove(&route_iter);
+    }
+    return true;
+}
+
 static bool confirm(struct bird *bird, GError **error)
 {
+    if (g_hash_table_size(bird->unconfirmed) > BATCH && !confirm_by_listing(bird, error))
+        return false;
     TABLE_FOREACH(struct kernel_route *, route, bird->unconfirmed) {
         if (!await_route(bird, route, error))
             return false;
@@ -185,45 +223,104 @@ static void want(GHashTable *wanted, const GArray *prefixes, uint32_t type)
                               });
 }
 
+static bool is_inside(const struct prefix *prefix, const GArray *aggregates)
+{
+    return prefix->length == 128 && prefixes_contain(aggregates, &prefix->addr);
+}
+
+/* Starts a route's retirement, and returns what it is to be meanwhile. */
+static uint32_t retire(struct bird *bird, const struct kernel_route *route,
+                       const GArray *aggregates)
+{
+    struct retiree retiree = {*route, now_ms()};
+
+    if (is_inside(&route->prefix, aggregates)) {
+        retiree.next_step += route->type == FADING ? FADING_MS : COVERING_MS;
+    } else if (route->prefix.length < 128 || route->type == YIELDING) {
+        retiree.route.type = YIELDING;
+        retiree.next_step += YIELDING_MS;
+    } else {
+        g_hash_table_remove(bird->retiring, route);
+        return WITHDRAWN;
+    }
+    if (!g_hash_table_contains(bird->retiring, route))
+        g_hash_table_add(bird->retiring, g_memdup2(&retiree, sizeof retiree));
+    return retiree.route.type;
+}
+
 /* Additions come first, so that a prefix that replaces another leaves no gap. */
-static GArray *list_changes(const struct bird *bird, GHashTable *wanted)
+static GArray *list_changes(struct bird *bird, GHashTable *wanted, bool at_once)
 {
     GArray *changes = g_array_new(false, false, sizeof(struct kernel_route));
+    g_autoptr(GArray) aggregates = g_array_new(false, false, sizeof(struct prefix));
 
+    if (at_once)
+        g_hash_table_remove_all(bird->retiring);
     TABLE_FOREACH(struct kernel_route *, route, wanted) {
         const struct kernel_route *present = g_hash_table_lookup(bird->routes, route);
 
+        g_hash_table_remove(bird->retiring, route);
+        if (route->prefix.length < 128)
+            g_array_append_val(aggregates, route->prefix);
         if (!present || present->type != route->type)
             g_array_append_val(changes, *route);
     }
     TABLE_FOREACH(struct kernel_route *, route, bird->routes) {
-        struct kernel_route withdrawal = *route;
+        struct kernel_route next = *route;
 
-        withdrawal.type = WITHDRAWN;
         if (!g_hash_table_contains(wanted, route))
-            g_array_append_val(changes, withdrawal);
+            next.type = at_once ? WITHDRAWN : retire(bird, route, aggregates);
+        if (next.type != route->type)
+            g_array_append_val(changes, next);
     }
     return changes;
+}
+
+static bool write_changes(struct bird *bird, const GArray *changes, GError **error)
+{
+    bool following = true;
+
+    for (size_t i = 0; i < changes->len; i++) {
+        const struct kernel_route *change = &g_array_index(changes, struct kernel_route, i);
+
+        if (!write_change(bird, change, error))
+            return false;
+        if (following && (i + 1) % BATCH == 0)
+            following = await_route(bird, change, NULL);
+    }
+    return confirm(bird, error);
 }
 
 bool bird_announce_yielding(struct bird *bird, const GArray *prefixes, const GArray *yielding,
                             GError **error)
 {
     g_autoptr(GHashTable) wanted = route_set_new();
-    bool following = true;
 
     want(wanted, yielding, YIELDING);
     want(wanted, prefixes, PREFERRED);
 
-    g_autoptr(GArray) changes = list_changes(bird, wanted);
+    g_autoptr(GArray) changes = list_changes(bird, wanted, !prefixes);
 
-    for (size_t i = 0; i < changes->len; i++) {
-        if (!write_change(bird, &g_array_index(changes, struct kernel_route, i), error))
-            return false;
-        if (following && (i + 1) % BATCH == 0)
-            following = confirm(bird, NULL);
+    return write_changes(bird, changes, error);
+}
+
+bool bird_tick(struct bird *bird)
+{
+    g_autoptr(GArray) changes = g_array_new(false, false, sizeof(struct kernel_route));
+    const int64_t now = now_ms();
+
+    TABLE_FOREACH(struct retiree *, retiree, bird->retiring) {
+        if (now < retiree->next_step)
+            continue;
+        retiree->route.type = retiree->route.type == PREFERRED ? FADING : WITHDRAWN;
+        retiree->next_step = now + FADING_MS;
+        g_array_append_val(changes, retiree->route);
+        if (retiree->route.type == WITHDRAWN)
+            g_hash_table_iter_remove(&retiree_iter);
     }
-    return confirm(bird, error);
+    if (changes->len)
+        write_changes(bird, changes, NULL);
+    return changes->len;
 }
 
 bool bird_announce(struct bird *bird, const GArray *prefixes, GError **error)
@@ -234,6 +331,11 @@ bool bird_announce(struct bird *bird, const GArray *prefixes, GError **error)
 size_t bird_announced(const struct bird *bird)
 {
     return g_hash_table_size(bird->routes);
+}
+
+bool bird_announces(const struct bird *bird, const struct prefix *prefix)
+{
+    return g_hash_table_contains(bird->routes, &(struct kernel_route){.prefix = *prefix});
 }
 
 bool bird_check(struct bird *bird, GError **error)
@@ -252,6 +354,7 @@ struct bird *bird_new(const char *socket_path, GError **error)
     bird->path = g_strdup(socket_path);
     bird->routes = route_set_new();
     bird->unconfirmed = route_set_new();
+    bird->retiring = route_set_new();
     bird->reply = g_string_new(NULL);
     bird->netlink = netlink_open(error);
 
@@ -280,6 +383,7 @@ void bird_free(struct bird *bird)
     netlink_close(bird->netlink);
     g_hash_table_unref(bird->routes);
     g_hash_table_unref(bird->unconfirmed);
+    g_hash_table_unref(bird->retiring);
     g_string_free(bird->reply, true);
     g_free(bird->path);
     g_free(bird);

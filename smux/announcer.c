@@ -66,6 +66,7 @@ static void on_watch(uv_timer_t *timer)
     struct announcer *announcer = timer->data;
     g_autoptr(GError) error = NULL;
 
+    bird_tick(announcer->bird);
     if (!announcer->detachment) {
         if (!attach_check(announcer->attachment, &error))
             set_detachment(announcer, error);

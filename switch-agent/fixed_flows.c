@@ -62,8 +62,6 @@ static void add_unbalanced(GPtrArray *flows, const struct switch_profile *profil
     flows_add(flows, TABLE_PART, 0, " actions=set_field:%d->reg6,goto_table:%d", HANDOFF_NO_OWNER,
               TABLE_HANDOFF);
 
-    /* A packet for a VIP that another switch holds goes back to the kernel, to be routed there. */
-    flows_add(flows, TABLE_PASS, 1, "in_port=LOCAL actions=in_port");
     flows_add(flows, TABLE_PASS, 0, " actions=goto_table:%d", TABLE_HANDOFF);
     for (int reason = 0; reason < N_HANDOFF_REASONS; reason++)
         flows_add(flows, TABLE_HANDOFF, 1, "reg6=%d actions=%s%s", reason,

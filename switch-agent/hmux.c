@@ -36,7 +36,7 @@ static void withdraw_all(struct hmux *hmux)
 
     /* A BIRD that is away learns of it when it returns. */
     bird_announce(hmux->bird, NULL, NULL);
-    if (!steering_install(hmux->steering, NULL, NULL, &error))
+    if (!steering_install(hmux->steering, NULL, NULL, hmux->bird, &error))
         log_warning("%s", error->message);
 }
 
@@ -142,7 +142,10 @@ static void on_tick(uv_timer_t *timer)
         if (hmux->machine_problem && hmux->ticks++ % REEXAMINE_TICKS == 0)
             examine_machine(hmux);
         report_usage(hmux);
-        if (pipeline_sweep(hmux->pipeline, has_connections, hmux))
+
+        const bool retired = bird_tick(hmux->bird);
+
+        if (pipeline_sweep(hmux->pipeline, has_connections, hmux) || retired)
             agent_reinstall(hmux->agent);
     }
     report_problem(hmux);
@@ -208,7 +211,7 @@ bool hmux_install(struct hmux *hmux, const struct config *config,
 
     announce_what_stays(hmux, program);
     if (!bridges_install(hmux->bridges, program, config->site, &failure) ||
-        !steering_install(hmux->steering, program, hmux->bridges, &failure)) {
+        !steering_install(hmux->steering, program, hmux->bridges, hmux->bird, &failure)) {
         lose_ovs(hmux, failure);
         g_propagate_error(error, g_steal_pointer(&failure));
         return false;

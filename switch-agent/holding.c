@@ -101,6 +101,7 @@ static const char *residual_port(const struct duty *duty)
 static void classify(struct compiler *c)
 {
     const struct service *service = c->service;
+    const struct family *family = family_of(&service->settings.vip);
     g_autofree char *match = match_service(&service->settings);
 
     if (c->duty->head || c->duty->part_holder)
@@ -127,6 +128,10 @@ static void classify(struct compiler *c)
         }
     }
 
+    /* The rest of a VIP that another switch holds goes back to the kernel, to be routed there. */
+    if (c->duty->local && !c->duty->head)
+        flows_add(c->flows, TABLE_PASS, 1, "in_port=LOCAL,%s,%s=%s actions=in_port", family->ip,
+                  family->destination, addr_text(&service->settings.vip).s);
     flows_add(c->flows, TABLE_COUNT, 1, "reg2=%u actions=goto_table:%d", service->id, TABLE_METER);
     if (service->settings.rate_mbps)
         flows_add(c->flows, TABLE_METER, 1, "reg2=%u actions=meter:%u,goto_table:%d", service->id,

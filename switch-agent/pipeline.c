@@ -249,12 +249,9 @@ static void add_route(struct pipeline *pipeline, const struct route *route, bool
 {
     struct program *program = &pipeline->program;
     const char *name = pipeline->profile->name;
-    const struct family *family = family_of(&route->vip);
     const bool holder = !g_strcmp0(route->holder, name);
 
     if (holder || !g_strcmp0(route->leaver, name)) {
-        flows_add(pipeline->own[MUX_BRIDGE], TABLE_PASS, 2, "%s,%s=%s actions=goto_table:%d",
-                  family->ip, family->destination, addr_text(&route->vip).s, TABLE_HANDOFF);
         add_host(program->vips, &route->vip);
 
         /* To withdraw a route that is in use would loop packets until the fabric has heard. */

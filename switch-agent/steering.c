@@ -96,23 +96,29 @@ static struct prefix whole_family(const struct addr *address)
     return prefix_of(address, addr_is_v4(address) ? 96 : 0);
 }
 
+static void want_route(struct steering *wanted, const struct kernel_route *route)
+{
+    const struct prefix any = whole_family(&route->prefix.addr);
+
+    put_route(wanted->routes, route);
+    add_rule(wanted->rules, &(struct kernel_rule){any, MUX_NAME, RULE_RETURNED, RT_TABLE_MAIN});
+    add_rule(wanted->rules, &(struct kernel_rule){any, MUX_NAME, RULE_RETURNED_UNROUTABLE, 0});
+    if (route->table == HELD_TABLE)
+        add_rule(wanted->rules, &(struct kernel_rule){any, "", RULE_HELD, HELD_TABLE});
+}
+
 /* All routes go through one gateway, so that they take one entry of the neighbour table. */
 static void want_routes(struct steering *wanted, const GArray *prefixes, uint32_t table,
                         uint32_t type, uint32_t interface)
 {
     for (size_t i = 0; i < prefixes->len; i++) {
         const struct prefix *prefix = &g_array_index(prefixes, struct prefix, i);
-        const struct prefix any = whole_family(&prefix->addr);
         struct kernel_route route = {*prefix, table, type, .interface = interface};
 
         if (type == RTN_UNICAST)
             addr_parse(addr_is_v4(&prefix->addr) ? GATEWAY_ADDRESS : GATEWAY_ADDRESS6,
                        &route.gateway);
-        put_route(wanted->routes, &route);
-        add_rule(wanted->rules, &(struct kernel_rule){any, MUX_NAME, RULE_RETURNED, RT_TABLE_MAIN});
-        add_rule(wanted->rules, &(struct kernel_rule){any, MUX_NAME, RULE_RETURNED_UNROUTABLE, 0});
-        if (table == HELD_TABLE)
-            add_rule(wanted->rules, &(struct kernel_rule){any, "", RULE_HELD, HELD_TABLE});
+        want_route(wanted, &route);
     }
 }
 
@@ -201,12 +207,16 @@ static bool sync_all(struct steering *steering, const struct steering *wanted, G
 }
 
 bool steering_install(struct steering *steering, const struct program *program,
-                      const struct bridges *bridges, GError **error)
+                      const struct bridges *bridges, const struct bird *bird, GError **error)
 {
     g_autoptr(GHashTable) routes = route_map_new();
     g_autoptr(GHashTable) rules = set_new();
     struct steering wanted = {.routes = routes, .rules = rules};
 
+    TABLE_FOREACH(struct kernel_route *, route, steering->routes) {
+        if (route->table == HELD_TABLE && bird_announces(bird, &route->prefix))
+            want_route(&wanted, route);
+    }
     if (program)
         want(&wanted, program, bridges);
     return sync_all(steering, &wanted, error);

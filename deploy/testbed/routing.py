@@ -39,7 +39,11 @@ protocol static {{
 
 protocol kernel {{
     ipv{family} {{
-        export filter {{ if source != RTS_BGP then reject; krt_prefsrc = {address}; accept; }};
+        export filter {{
+            if source != RTS_BGP || !tutti_may_install() then reject;
+            krt_prefsrc = {address};
+            accept;
+        }};
     }};
     merge paths;
 }}

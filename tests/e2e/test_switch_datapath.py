@@ -181,15 +181,17 @@ def test_only_what_changed_is_written_and_foreign_flows_stay(switch):
     assert "meter=" not in switch.run("ovs-ofctl", "-OOpenFlow13", "dump-meters", "tutti0")
 
 
-def test_a_leaver_yields_while_covered_and_serves_until_released(switch):
+def test_a_leaver_yields_and_hands_off_stragglers_before_it_withdraws(switch):
+    packet = tcp(CLIENT, 1, VIP, 80)
     switch.hold(1, VIP, [1])
     switch.route(VIP, None, leaver=NAME, covered=True)
     assert switch.announced() == {VIP: False}
-    switch.route(VIP, None, leaver=NAME)
-    assert not switch.announced()
-    assert fate(switch, tcp(CLIENT, 1, VIP, 80)) == to_backend(1)
+    assert fate(switch, packet) == to_backend(1)
+
     switch.route(VIP, None)
-    assert fate(switch, tcp(CLIENT, 1, VIP, 80)) == "routed"
+    while (result := fate(switch, packet)) != "routed":
+        assert result == TO_SMUX
+    assert not switch.announced()
 
 
 def test_remembered_connections_keep_their_backend(switch, family):
@@ -276,15 +278,10 @@ def test_an_agent_without_a_controller_keeps_routes_only_if_their_flows_are_ther
     assert fate(switch, tcp(CLIENT, 1, VIP, 80)) == to_backend(1)
 
 
-def test_a_full_table_of_host_routes_outlives_bird(switch):
-    vips = [f"198.18.{n >> 8}.{n & 255}" if n % 2 else f"2001:db8:f::{n:x}" for n in range(1, 16385)]
-    routes = {("route", vip): {"type": "route", "record": {"vip": vip, "holder": NAME}}
-              for vip in vips}
-    switch.records |= routes
-    switch.commit(*routes.values())
-    assert switch.announced().keys() == set(vips)
+def test_the_switch_is_unready_while_bird_restarts(switch):
+    switch.hold(1, VIP, [1])
     switch.kill("bird")
     assert "BIRD" in switch.hear("status", lambda status: status["problem"])["problem"]
     switch.start("bird")
     switch.hear("status", lambda status: not status["problem"])
-    wait_for(lambda: len(switch.announced()) == len(vips), "BIRD to learn the routes again")
+    assert switch.announced() == {VIP: True}

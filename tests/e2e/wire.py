@@ -54,9 +54,9 @@ def parse(packet):
 
 
 def open_tunnel(packet):
-    """A Tunnelled, or None for any other packet."""
+    """A Tunnelled for a DELIVER or a HANDOFF, else None."""
     outer = parse(packet)
-    if outer.protocol != IPPROTO_UDP or outer.payload[8:16] != VXLAN:
+    if outer.protocol != IPPROTO_UDP or outer.payload[8:16] != VXLAN or outer.payload[17] > HANDOFF:
         return None
     source_port, mark, kind, backend, rest = struct.unpack_from("!H14xBBI6s", outer.payload)
     assert mark == 2 and rest[0] == 2
