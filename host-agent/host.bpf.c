@@ -6,11 +6,11 @@
 
 /* Translates an arriving packet if this host holds its connection, and returns the verdict or
  * NOT_HELD. The tunnel never reaches a direct connection, and nothing else reaches a VIP's. */
-VERIFIED_ONCE int receive(struct __sk_buff *skb, const struct view *view, __u32 tunnelled)
+SUBROUTINE int receive(struct __sk_buff *skb, const struct view *view, bool tunnelled)
 {
-    struct connection *connection = view ? find_outside(&view->flow) : NULL;
+    struct connection *connection = find_outside(&view->flow);
 
-    if (!connection || !connection->backend == !!tunnelled || is_dead(connection, view->now) ||
+    if (!connection || !connection->backend == tunnelled || is_dead(connection, view->now) ||
         !owns(connection, view))
         return NOT_HELD;
     if (!translate(skb, view, &connection->inside))

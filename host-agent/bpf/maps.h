@@ -13,6 +13,10 @@
  * allows a chain of calls 512 in all. */
 #define VERIFIED_ONCE __attribute__((noinline))
 
+/* Linux 6.1 takes no map key or value through such a function's pointer arguments. A function that
+ * needs to is either given this, and checked at each call, or works on a copy. */
+#define SUBROUTINE static __attribute__((noinline))
+
 /* On to the next filter, and then to the stack or the wire. */
 #define PASS TC_ACT_UNSPEC
 

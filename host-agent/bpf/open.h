@@ -46,7 +46,11 @@ VERIFIED_ONCE int socket_state(struct __sk_buff *skb, const struct flow *flow)
 /* Whether a tracked connection has this inside flow. One that is dead gives it up. */
 VERIFIED_ONCE int is_tracked(const struct flow *inside, __u64 now)
 {
-    const struct connection *connection = inside ? find_inside(inside) : NULL;
+    if (!inside)
+        return false;
+
+    const struct flow key = *inside;
+    const struct connection *connection = find_inside(&key);
 
     if (!connection)
         return false;
@@ -80,18 +84,18 @@ ALWAYS_INLINE bool remap_port(struct __sk_buff *skb, struct flow *inside, __u64 
 
 /* Forgets the flow's last connection. If that went to the same backend, the new one takes over its
  * client port, as it would with no balancer, and true is returned. */
-ALWAYS_INLINE bool succeed(const struct flow *outside, struct connection *next, __u64 now)
+ALWAYS_INLINE bool succeed(struct connection *next)
 {
-    const struct connection *last = find_outside(outside);
+    const struct connection *last = find_outside(&next->outside);
 
     if (!last)
         return false;
 
-    const bool same = last->backend == next->backend && !is_dead(last, now);
+    const bool same = last->backend == next->backend && !is_dead(last, next->seen);
 
     if (same)
         next->inside.remote_port = last->inside.remote_port;
-    forget(outside);
+    forget(&next->outside);
     return same;
 }
 
@@ -159,8 +163,7 @@ VERIFIED_ONCE int open_through_vip(struct __sk_buff *skb, const struct view *vie
         connection->inside.remote = view->flow.local;
         connection->flags = CONNECTION_HAIRPIN;
     }
-    if (!succeed(&view->flow, connection, view->now) &&
-        is_taken(skb, &connection->inside, view->now) &&
+    if (!succeed(connection) && is_taken(skb, &connection->inside, view->now) &&
         !remap_port(skb, &connection->inside, view->now))
         return drop(DROP_NO_PORT);
     if (!add_transient(connection, BPF_NOEXIST) ||
@@ -188,9 +191,9 @@ VERIFIED_ONCE int open_direct(struct __sk_buff *skb, const struct view *view)
 
     if (!connection)
         return TC_ACT_SHOT;
-    if (!succeed(&view->flow, connection, view->now)) {
+    if (!succeed(connection)) {
         if (!is_tracked(&view->flow, view->now)) {
-            if (!needs_tracking(&view->flow))
+            if (!needs_tracking(&connection->outside))
                 return PASS;
         } else if (!remap_port(skb, &connection->inside, view->now)) {
             return drop(DROP_NO_PORT);
@@ -202,9 +205,11 @@ VERIFIED_ONCE int open_direct(struct __sk_buff *skb, const struct view *view)
     return PASS;
 }
 
-/* Tries one port of the backend's blocks at random. A port serves many remote ends at once. */
-VERIFIED_ONCE int try_snat_port(struct connection *connection)
+/* Tries to give the draft a random port of its blocks. A port serves many remote ends at once. */
+VERIFIED_ONCE int try_snat_port(void)
 {
+    struct connection *connection = scratch_connection();
+
     if (!connection)
         return false;
 
@@ -236,7 +241,8 @@ VERIFIED_ONCE int open_snat(struct __sk_buff *skb, const struct view *view)
     if (!view)
         return TC_ACT_SHOT;
 
-    const struct snat_source *source = bpf_map_lookup_elem(&snat_sources, &view->flow.local);
+    const struct addr address = view->flow.local;
+    const struct snat_source *source = bpf_map_lookup_elem(&snat_sources, &address);
 
     if (!source || trie_find(&interior, &view->flow.remote))
         return PASS;
@@ -249,7 +255,7 @@ VERIFIED_ONCE int open_snat(struct __sk_buff *skb, const struct view *view)
     assign_backend(connection, source->slot);
     connection->flags = CONNECTION_SNAT;
     note_syn(connection, view);
-    for (int i = 0; !try_snat_port(connection); i++) {
+    for (int i = 0; !try_snat_port(); i++) {
         if (i >= SNAT_EASY_TRIES)
             backend->short_of_ports = true;
         if (i == SNAT_TRIES)

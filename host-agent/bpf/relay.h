@@ -183,13 +183,11 @@ ALWAYS_INLINE const struct peer *acceptor(const struct envelope *envelope, const
                : NULL;
 }
 
-VERIFIED_ONCE int act_as_first_host(struct __sk_buff *skb, struct envelope *envelope,
+ALWAYS_INLINE int act_as_first_host(struct __sk_buff *skb, struct envelope *envelope,
                                     const struct view *view)
 {
     struct bucket bucket = {0};
 
-    if (!envelope || !view)
-        return TC_ACT_SHOT;
     if (!find_bucket(&view->flow, &bucket))
         return drop(DROP_NO_SERVICE);
 

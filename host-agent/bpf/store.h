@@ -89,11 +89,8 @@ ALWAYS_INLINE void remove_protected(const struct connection *connection)
 }
 
 /* `flow` is the outside one, and may lie in the connection itself. */
-VERIFIED_ONCE int forget(const struct flow *flow)
+SUBROUTINE void forget(const struct flow *flow)
 {
-    if (!flow)
-        return 0;
-
     struct connection *transient = bpf_map_lookup_elem(&transients, flow);
     struct connection *protected = find_protected(flow);
 
@@ -103,7 +100,6 @@ VERIFIED_ONCE int forget(const struct flow *flow)
         uncount(protected);
         remove_protected(protected);
     }
-    return 0;
 }
 
 /* With BPF_NOEXIST, false if the outside flow is taken. */
@@ -164,15 +160,12 @@ VERIFIED_ONCE int protect(struct connection *transient)
 }
 
 /* The pointer is no good afterwards. */
-VERIFIED_ONCE int close_connection(struct connection *connection)
+SUBROUTINE void close_connection(struct connection *connection)
 {
-    if (!connection)
-        return 0;
     uncount(connection);
     set_flags(connection, CONNECTION_CLOSED);
     if (clear_flags(connection, CONNECTION_PROTECTED) & CONNECTION_PROTECTED) {
         add_transient(connection, BPF_ANY);
         remove_protected(connection);
     }
-    return 0;
 }

@@ -91,7 +91,7 @@ void rig_bucket(uint16_t new_owner, uint16_t new_second, unsigned others)
     owner = new_owner;
     second = new_second;
     first[1] = 0;
-    for (uint16_t member = 0; member < N_MEMBERS; member++)
+    for (int member = 0; member < N_MEMBERS; member++)
         if (member == owner || member == second || others >> member & 1)
             candidates[first[1]++] = member;
     rig_install();
