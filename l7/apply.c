@@ -156,6 +156,7 @@ bool apply_record(struct conn *conn, const struct record *record, const uint8_t 
     conn->anchor = record->anchor;
     conn->phase = record->phase;
     conn->traits = record->traits;
+    conn->end_is_stored = record->response.phase == RESPONSE_ENDS;
     work->status = record->status;
     set_kept(conn, record, kept);
     flow->approved = flow->saved = record->approved;

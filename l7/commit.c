@@ -303,7 +303,7 @@ static void conclude(struct conn *conn, const struct errand *errand,
 {
     struct engine *engine = engine_of(conn);
     struct work *work = conn->work;
-    const uint32_t ticket = errand->in_doubt ? work->doubt_ticket : 0;
+    uint32_t ticket = errand->in_doubt ? work->doubt_ticket : 0;
     const bool found = result->status == TCPSTORE_OK;
 
     work->errand = NULL;
@@ -312,7 +312,9 @@ static void conclude(struct conn *conn, const struct errand *errand,
         (conn->version || is_about(conn, &result->record))) {
         commit_adopt(conn, &result->record);
     } else {
-        if (errand->in_doubt)
+        if (work->doubts_fence)
+            ticket = 0;
+        else if (errand->in_doubt)
             conn->flow->mode |= FLOW_MAY_END;
         if (errand->overtaken)
             catch_up(conn, errand->server_acked, found);

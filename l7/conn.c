@@ -301,8 +301,13 @@ void conn_from_server(struct conn *conn, const struct segment *segment)
         else
             engine_drop(engine, DROP_UNEXPECTED);
     } else if (flow_doubts_end(conn->flow, segment)) {
-        conn_work(conn)->in_doubt = true;
-        conn->work->doubt_ticket = segment->ticket;
+        struct work *work = conn_work(conn);
+
+        /* Where it has had a FIN, the client has sent us data: a fence, whatever the store says. */
+        work->doubts_fence = !(segment->flags & SEGMENT_RST) && work->inbox.length &&
+                             segment->ack - shifts->seq[CLIENT] == conn->flow->approved + 1;
+        work->in_doubt = true;
+        work->doubt_ticket = segment->ticket;
         conn_advance(conn);
     } else if (segment->ticket) {
         engine->io.replay(engine->io.context, segment->ticket);
@@ -387,7 +392,8 @@ static bool is_idle(const struct conn *conn)
     const struct work *work = conn->work;
 
     return !conn_is_waiting(conn) && !work->inbox.length && !work->inbox.early && !work->has_fin &&
-           !work->n_kept && conn->phase != PHASE_REPLYING && conn->phase != PHASE_FENCED;
+           !work->n_kept && conn->phase != PHASE_REPLYING && conn->phase != PHASE_FENCED &&
+           !request_owes_checkpoint(conn);
 }
 
 void conn_advance(struct conn *conn)

@@ -80,6 +80,7 @@ struct conn {
     bool counted : 1;       /* In its server's load. */
     bool unprotected : 1;   /* The last write reached no store. */
     bool record_is_fat : 1; /* The record has kept bytes that are no longer needed. */
+    bool end_is_stored : 1; /* The record says where the last response ends. */
     uint8_t contested : 3;  /* For this many sweeps, a new connection may claim the tuple. */
 };
 
@@ -126,11 +127,11 @@ struct work {
     int64_t head_since, grew_at;
     uint32_t quiet_next; /* The server has sent nothing after this since `quiet_since`. */
     int64_t quiet_since;
-    uint32_t checkpoint; /* The end of a response, if the record has it. */
     uint16_t status;
 
     struct backoff resend, probe, gap;
     bool in_doubt; /* A server's RST or FIN waits for the store's word. */
+    bool doubts_fence;
     uint32_t doubt_ticket;
 
     struct errand *errand; /* The store is being asked or written; nothing else changes. */
@@ -216,6 +217,8 @@ bool backoff_is_due(struct backoff *backoff, int64_t now);
 
 /* request.c. True if there may be another step to take at once. */
 bool request_step(struct conn *conn);
+/* Whether the end of a response is still to be stored, for a client that pipelines. */
+bool request_owes_checkpoint(const struct conn *conn);
 
 /* dial.c. A dial is for the request in `work->change`. */
 bool dial_start(struct conn *conn, const struct backend *server);

@@ -15,6 +15,11 @@
 #define LEASE_MS 400
 #define STALE_MS 1000
 
+/* If a writer passes over one replica and a reader over the other, the reader gets an old record.
+ * So a store must be slower than a busy machine makes it before it is passed over. */
+#define STORE_PATIENCE_MS 300
+#define STORE_TIMEOUT_MS 1000
+
 struct daemon {
     char **interfaces;
     int max_connections;
@@ -205,8 +210,9 @@ static bool start(void *self, struct agent *agent, GError **error)
     if (!daemon->datapath)
         return false;
     daemon->engine = engine_new(datapath_memory(daemon->datapath), &io);
-    daemon->store = tcpstore_new(loop, &(struct tcpstore_options){.context = daemon->engine,
-                                                                  .superseded = engine_superseded});
+    daemon->store =
+        tcpstore_new(loop, &(struct tcpstore_options){STORE_PATIENCE_MS, STORE_TIMEOUT_MS,
+                                                      daemon->engine, engine_superseded});
     daemon->services = services_new(agent, daemon->engine, daemon->datapath);
     uv_poll_init(loop, &daemon->ring, datapath_fd(daemon->datapath));
     uv_timer_init(loop, &daemon->tick);

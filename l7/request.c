@@ -66,11 +66,10 @@ static int64_t server_silence(struct conn *conn)
  */
 static void note_pipelining(struct conn *conn, const struct response *response)
 {
-    const bool news = response->phase == RESPONSE_ENDS && conn->work->checkpoint != response->at;
+    const bool news = response->phase == RESPONSE_ENDS && !conn->end_is_stored;
 
     if (conn->traits & TRAIT_PIPELINES && !news)
         return;
-    conn->work->checkpoint = response->at;
     commit_begin(conn)->record.traits |= TRAIT_PIPELINES;
     commit(conn);
 }
@@ -347,17 +346,30 @@ static bool read_hello(struct conn *conn, const struct response *response)
     return false;
 }
 
+bool request_owes_checkpoint(const struct conn *conn)
+{
+    const struct response *response = &conn->flow->response;
+
+    return conn->traits & TRAIT_PIPELINES && conn->phase == PHASE_LINKED && !conn->end_is_stored &&
+           (response->phase == RESPONSE_ENDS || response_is_followed(response));
+}
+
 bool request_step(struct conn *conn)
 {
     struct work *work = conn->work;
     const int64_t now = engine_of(conn)->now;
 
-    if ((conn->phase == PHASE_FENCED && !tend_fence(conn)) || !work->inbox.length)
+    if (conn->phase == PHASE_FENCED && !tend_fence(conn))
         return false;
 
     const struct response response = flow_get_response(conn->flow);
     const enum progress progress = progress_of(conn, &response);
 
+    if (!work->inbox.length) {
+        if (request_owes_checkpoint(conn))
+            note_pipelining(conn, &response);
+        return false;
+    }
     if (!conn_has_seen(conn, CLIENT, SEEN_ANY)) {
         if (work->dial.timeouts && backoff_is_due(&work->probe, now))
             emit_nudge(conn, work->change.record.response.at);
