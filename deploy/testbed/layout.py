@@ -66,6 +66,10 @@ class Node:
         return self.is_switch or self.role == "client"
 
     @property
+    def is_server(self) -> bool:
+        return self.rack is not None and not self.is_switch
+
+    @property
     def speaks_bgp(self) -> bool:
         return self.is_router or self.role == "smux"
 

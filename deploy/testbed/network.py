@@ -116,7 +116,7 @@ class Network:
         if not machine.failed:
             return
         machine.power_on()
-        if machine.node.role == "smux":
+        if machine.node.is_server:
             self._set_peer_dark(machine, False)
         self._boot(machine, agent=True)
 
@@ -238,13 +238,13 @@ class Network:
 
     def _darken(self, machine: Machine) -> None:
         """Neighbours see no loss of carrier, and no farewell from a dying process."""
-        if machine.node.role == "smux":
+        if machine.node.is_server:
             self._set_peer_dark(machine, True)
         with machine.inside():
             wiring.set_loss("dark", machine.interfaces(), 1)
 
     def _set_peer_dark(self, machine: Machine, dark: bool) -> None:
-        """XDP runs before a node's own filters, so an SMux is cut off at its ToR."""
+        """BPF programs get past a node's own filters, so a server is cut off at its ToR."""
         port = machine.node.ports[0]
         with self.machines[port.peer.name].inside():
             wiring.set_loss(f"dark-{machine.node}", [port.peer_name], dark)

@@ -122,7 +122,7 @@ def _port_commands(node: Node, port: Port) -> list[str]:
 
 def mtu_commands(layout: Layout, node: Node) -> list[str]:
     commands = [f"link set {port.name} mtu {layout.link_mtu(node, port)}" for port in node.ports]
-    if node.ports and not node.is_router:
+    if node.is_server:
         # A roomy fabric keeps its room for the tunnel: what goes to a VIP stays at 1,500 bytes.
         for gateway, fabric in zip(node.ports[0].remote, FABRIC):
             commands += [f"route replace default via {gateway} dev eth0 mtu {EDGE_MTU}",

@@ -140,6 +140,13 @@ def test_failure_is_silent_and_the_start_after_it_cold(tb):
         connection.recv(1)
 
 
+def test_a_failed_server_answers_nothing_from_bpf(tb):
+    service = tb.service([tb.echo("host-2-0-1")])
+    tb["host-2-0-1"].fail()
+    wait_for(lambda: all(smux.metric("tutti_smux_unreachable_hosts") for smux in tb.smuxes))
+    wait_for(lambda: service.status()["backends"][0]["state"] == "down")
+
+
 def test_bfd_finds_a_dead_switch_and_no_other_agent_is_cut_off(tb):
     def next_hops():
         return tb["tor-0-0"].run("ip", "route", "show", "10.3.0.0/24").stdout

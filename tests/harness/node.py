@@ -172,7 +172,11 @@ class Node(Place):
 
     def lose(self, fraction, interfaces=None):
         """Drops this share of the packets on its fabric links, or the given ones, both ways."""
-        self._set_loss("lossy", interfaces or self.interfaces, fraction)
+        if self.machine.node.is_server and interfaces in (None, ["eth0"]):
+            # At its ToR, since BPF programs get past a node's own filters.
+            self.bed[self.rack]._set_loss(f"lossy-{self}", [self.name], fraction)
+        else:
+            self._set_loss("lossy", interfaces or self.interfaces, fraction)
 
     def partition(self, cut=True):
         """Cuts the node off from the management network, or joins it again."""

@@ -87,3 +87,4 @@ class Site(ExitStack):
                           ip route add default via {gateway}""")
         if name.startswith("smux"):  # Makes the veth behave as a network card does under XDP.
             self.router.shell(f"ethtool -K {name} tx off gro on")
+            machine.shell("ethtool -K eth0 tx off")
