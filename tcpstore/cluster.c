@@ -165,7 +165,8 @@ static void on_send(uv_idle_t *handle)
 
 void cluster_wake(struct cluster *cluster)
 {
-    uv_idle_start(&cluster->sender, on_send);
+    if (!uv_is_closing((uv_handle_t *)&cluster->sender))
+        uv_idle_start(&cluster->sender, on_send);
 }
 
 static void on_probe(struct request *probe)
@@ -398,17 +399,21 @@ struct cluster *cluster_new(uv_loop_t *loop, uint32_t patience_ms, uint32_t time
     return cluster;
 }
 
-static void on_closed(uv_handle_t *handle)
+static void destroy(struct cluster *cluster)
 {
-    struct cluster *cluster = handle->data;
-
-    if (--cluster->open_handles)
-        return;
     g_ptr_array_unref(cluster->servers);
     g_ptr_array_unref(cluster->retired);
     g_free(cluster->marker_key);
     g_free(cluster->problem);
     g_free(cluster);
+}
+
+static void on_closed(uv_handle_t *handle)
+{
+    struct cluster *cluster = handle->data;
+
+    if (!--cluster->open_handles)
+        destroy(cluster);
 }
 
 void cluster_stop(struct cluster *cluster)
@@ -420,6 +425,10 @@ void cluster_stop(struct cluster *cluster)
 
 void cluster_free(struct cluster *cluster)
 {
+    if (uv_is_closing((uv_handle_t *)&cluster->answers)) {
+        destroy(cluster);
+        return;
+    }
     uv_close((uv_handle_t *)&cluster->answers, on_closed);
     uv_close((uv_handle_t *)&cluster->sender, on_closed);
     uv_close((uv_handle_t *)&cluster->timer, on_closed);

@@ -64,7 +64,8 @@ struct tcpstore_options {
 struct tcpstore *tcpstore_new(uv_loop_t *loop, const struct tcpstore_options *options);
 
 /* Waits for what is pending, which takes a timeout or two if a server is silent, and leaves held
- * records on the servers. The loop must run once more to finish closing. */
+ * records on the servers. The loop must run once more to finish closing, unless its owner has
+ * already closed all its handles and run it. */
 void tcpstore_free(struct tcpstore *store);
 
 /* `servers` is ADDRESS:PORT, in any order, ending in NULL. Cheap when nothing has changed. */

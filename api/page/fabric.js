@@ -132,7 +132,7 @@ function drawLinks(view, links) {
   const boxes = new Map([...document.querySelectorAll("[data-switch]")].map((box) =>
     [box.dataset.switch, box.getBoundingClientRect()]));
   const busiest = links.reduce((most, link) => Math.max(most, link.bps), IDLE_BPS);
-  const isDead = (name) => view.nodes.get(name)?.state === "dead";
+  const isDead = (name) => ["silent", "dead"].includes(view.nodes.get(name)?.state);
   const shown = links.length > MAX_LINKS
     ? links.filter((link) => link.bps >= IDLE_BPS).slice(0, MAX_LINKS / 10) : links;
 

@@ -144,11 +144,17 @@ function timeOf(text) {
     : time.toLocaleDateString("en-GB", { day: "numeric", month: "short" }));
 }
 
+// The controller's own events are whole sentences. A change that somebody made has only details.
+function eventText({ author, kind, subject, message }) {
+  if (author === "controller" && message) return html("span", { title: kind }, message);
+  return html("span", {}, html("b", {}, subject), ` ${kind.replaceAll("-", " ")}`,
+    message && `: ${message}`, html("span", { class: "faint" }, ` by ${author}`));
+}
+
 export function drawEvents({ events }) {
   show(byId("events"),
     events.length
       ? html("ul", {}, events.map((event) => html("li", {}, timeOf(event.time),
-          html("span", {}, html("b", {}, event.subject), " ", event.message,
-            event.author && html("span", { class: "faint" }, ` · ${event.author}`)))))
+          eventText(event))))
       : note("Nothing has happened yet."));
 }

@@ -465,6 +465,22 @@ static void every_callback_runs_once_and_never_early(void **state UNUSED)
     assert_int_equal(all_copies(1), 2);
 }
 
+static void close_handle(uv_handle_t *handle, void *context UNUSED)
+{
+    uv_close(handle, NULL);
+}
+
+static void it_can_be_freed_after_its_loop_has_been_emptied(void **state UNUSED)
+{
+    struct answer written;
+
+    tcpstore_set(patient_store(0), key(0), record(1, "x"), on_done, expect(&written));
+    uv_walk(&loop, close_handle, NULL);
+    uv_run(&loop, UV_RUN_DEFAULT);
+    g_clear_pointer(&stores[0], tcpstore_free);
+    assert_int_equal(written.copies, 2);
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -486,6 +502,7 @@ int main(void)
         TEST(a_successor_restores_missing_replicas),
         TEST(a_value_in_an_unknown_envelope_is_no_record),
         TEST(every_callback_runs_once_and_never_early),
+        TEST(it_can_be_freed_after_its_loop_has_been_emptied),
     };
     int failures = cmocka_run_group_tests(tests, NULL, NULL);
 
