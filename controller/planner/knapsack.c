@@ -116,5 +116,5 @@ double knapsack_solve(GArray *items, const double limits[KNAPSACK_LIMITS])
         all_fit &= totals[l] <= limits[l];
     ARRAY_FOREACH(struct knapsack_item, item, items)
         item->taken = all_fit;
-    return all_fit ? profit : search_items(items, limits, totals);
+    return all_fit || !items->data ? profit : search_items(items, limits, totals);
 }

@@ -93,10 +93,12 @@ static void market_init(struct market *market, struct locality *locality)
                               .prices = g_new0(double, moves + 1),
                               .items = ARRAY_OF(struct knapsack_item)};
     for (uint32_t r = 0; r < moves; r++)
-        market->limits[r] =
-            fmax(0, r % N_TABLES == TABLE_TUNNEL
-                        ? fmin(locality->entries[r], locality->servers[r / N_TABLES])
-                        : locality->entries[r]);
+        market->limits[r] = fmax(0, locality->entries[r]);
+    for (uint32_t s = 0; s < n_switches; s++) {
+        double *tunnels = &market->limits[s * N_TABLES + TABLE_TUNNEL];
+
+        *tunnels = fmin(*tunnels, MAX(0, locality->servers[s]));
+    }
     market->limits[moves] = locality->max_moves;
 }
 

@@ -47,8 +47,7 @@ static const struct schema fabric_members[] = {
 static const struct schema file_schema = {.type = SCHEMA_OBJECT, MEMBERS(
     MEMBER("synthetic", ANY, "How the workload was generated."),
     MEMBER("fabric", OBJECT, "The network.", .required = true, .members = fabric_members),
-    MEMBER("services", LIST, "What to place.", .required = true, .max = PLAN_MAX_SERVICES,
-           ITEMS(ANY)))};
+    MEMBER("services", ANY, "What to place.", .required = true))};
 
 static const struct schema service_schema = {.type = SCHEMA_OBJECT, MEMBERS(
     MEMBER("name", TEXT, "Unique.", .required = true, .min = 1, .max = 255),
@@ -346,6 +345,9 @@ static bool read_services(struct reader *reader, const json_t *services, GError 
     json_t *service;
     size_t i;
 
+    if (!json_is_array(services) || json_array_size(services) > PLAN_MAX_SERVICES)
+        return fail_at(error, ERROR_INVALID, "/services", "expected a list of at most %d services",
+                       PLAN_MAX_SERVICES);
     json_array_foreach(services, i, service)
         if (!read_service(reader, service, error))
             return error_in_element(error, "services", i);

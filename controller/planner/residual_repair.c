@@ -175,7 +175,7 @@ static double solve_whole(struct residual *residual)
 static double *spare_entries(const struct residual *residual)
 {
     const struct fabric *fabric = residual->input->fabric;
-    double *spare = g_new(double, fabric->n_switches *N_TABLES);
+    double *spare = g_new0(double, fabric->n_switches *N_TABLES);
 
     for (uint32_t r = 0; r < fabric->n_switches * N_TABLES; r++)
         spare[r] = fabric->switches[r / N_TABLES].entries[r % N_TABLES] - residual->entries[r];

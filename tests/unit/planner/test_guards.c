@@ -21,6 +21,7 @@ static void bad_files_are_refused_at_their_line(UNUSED void **state)
         {WITH("- {name: a, backend: {tor-0-0: 1}}"), "backends"},
         {WITH("- {name: a, backends: {tor-0-0: 1}, pin: core-7}"), "neither a switch nor smux"},
         {WITH("- {name: ok, backends: {tor-0-0: 1}}"), "there is already a service ok"},
+        {SMALL_TREE "}\nservices: web", "test:2: services: expected a list"},
         {"fabric: {pods: 2}\nservices: []", "a fat-tree needs tors_per_pod"},
         {"fabric: {pods: 999, tors_per_pod: 999, aggs_per_pod: 1, cores: 1}\nservices: []",
          "the limits are 8192"},
