@@ -144,19 +144,27 @@ static size_t event_line(const struct reader *reader)
     return reader->event.start_mark.line + 1;
 }
 
-/* What an editor hides, and libyaml's messages do not name. */
+/* The usual causes that libyaml's messages do not name, looked for on a line and the one before. */
 static const char *hint_for_line(const char *text, size_t line)
 {
-    for (const char *next; line > 1 && (next = strchr(text, '\n')); line--)
+    static const char *const hints[][2] = {
+        {"^ *\t", " (indent with spaces, not tabs)"},
+        {"^```", " (remove the Markdown fence)"},
+        {"(^|\\s)(//|/\\*)", " (start a comment with #)"},
+        {"\u00a0", " (there is a no-break space)"},
+        {"[\u201c\u2018]", " (there are curly quotes)"},
+        {": \\*", " (put quotes around a value that starts with *)"},
+    };
+    const char *start = text;
+    for (const char *next; line > 1 && (next = strchr(text, '\n')); line--) {
+        start = text;
         text = next + 1;
-    g_autofree char *content = g_strndup(text, strcspn(text, "\n"));
-    if (content[strspn(content, " ")] == '\t')
-        return " (indent with spaces, not tabs)";
-    if (strstr(content, "\u00a0"))
-        return " (the line has a no-break space)";
-    if (strstr(content, "\u201c") || strstr(content, "\u2018"))
-        return " (the line has curly quotes)";
-    return strstr(content, ": *") ? " (put quotes around a value that starts with *)" : "";
+    }
+    g_autofree char *lines = g_strndup(start, text - start + strcspn(text, "\n"));
+    for (size_t i = 0; i < G_N_ELEMENTS(hints); i++)
+        if (g_regex_match_simple(hints[i][0], lines, G_REGEX_MULTILINE, 0))
+            return hints[i][1];
+    return "";
 }
 
 static bool advance(struct reader *reader)
@@ -169,7 +177,7 @@ static bool advance(struct reader *reader)
     const char *text = reader->document->text;
     size_t line = parser->error == YAML_READER_ERROR ? line_at(text, parser->problem_offset)
                                                      : parser->problem_mark.line + 1;
-    if (!parser->context)
+    if (!parser->context || parser->context_mark.line + 1 == line)
         return refuse(reader, line, "%s%s", parser->problem, hint_for_line(text, line));
     return refuse(reader, line, "%s %s from line %zu%s", parser->problem, parser->context,
                   parser->context_mark.line + 1, hint_for_line(text, line));
