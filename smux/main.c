@@ -164,8 +164,12 @@ static bool install(void *self, const struct config *config, const struct config
 
     prober_follow(smux->prober, config, change);
     agentless_follow(smux->agentless, config, change);
-    if (!install_config(smux->program, smux->directory, config, change, error))
+    if (!install_config(smux->program, smux->directory, config, change, error)) {
+        /* A mux whose tables are full is the one that an operator most needs to drain. */
+        if (config->drained)
+            announcer_follow(smux->announcer, config, change, NULL);
         return false;
+    }
     if (change->everything)
         log_info("%zu services take %zu KiB of tables; all maps take %" G_GUINT64_FORMAT " MiB",
                  directory_services(smux->directory), directory_table_bytes(smux->directory) >> 10,

@@ -151,8 +151,12 @@ static void a_syn_flood_displaces_nothing_and_keeps_nobody_out(void **state UNUS
 
     for (int flow = 0; flow < 5; flow++)
         open_flow(flow);
+    rig_backend(segment(500, SEGMENT_SYN));
+    give_all(service, 2);
     for (int flow = 1000; flow < 3000; flow++)
-        assert_int_equal(rig_backend(segment(flow, SEGMENT_SYN)), 100);
+        assert_int_equal(rig_backend(segment(flow, SEGMENT_SYN)), 102);
+    assert_int_equal(ack(500), 100);
+    give_all(service, 0);
     for (int flow = 5; flow < 40; flow++) {
         open_flow(flow);
         ack(flow);

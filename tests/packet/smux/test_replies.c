@@ -87,12 +87,12 @@ static void an_answer_built_over_old_bytes_sets_every_field(void **state UNUSED)
     SERVE(1, WEB, PROTOCOL_TCP, 1);
 
     const struct frame over = TCP(CLIENT, WEB, .df = true, .payload = ones, .size = sizeof(ones));
-    const struct frame handed =
+    struct frame handed =
         TUNNEL(over, "10.255.255.255:65535", HANDOFF, .kind = TUNNEL_HANDOFF, .backend = ~0u,
                .hops = 255, .ports = {65535, 65535}, .id = 65535, .tos = 0xfc);
 
-    assert_frame_equal(
-        rig_run(ETHERNET(handed, .vlans = {9})).frame,
+    memset(handed.bytes + 26, 0xff, 6); /* The UDP checksum, and VXLAN's flags. */
+    assert_frame_equal(rig_run(ETHERNET(handed, .vlans = {9})).frame,
         ETHERNET(icmp_error(WEB, CLIENT, 3, 4, 1450, over, 256), .vlans = {9}, .returned = true));
 }
 
