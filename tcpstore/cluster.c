@@ -277,6 +277,11 @@ enum server_state server_state(const struct server *server)
     return server->pending >= MAX_PENDING ? SERVER_DOWN : server->state;
 }
 
+unsigned cluster_size(const struct cluster *cluster)
+{
+    return cluster->servers->len;
+}
+
 unsigned cluster_replicas(const struct cluster *cluster)
 {
     return MIN(cluster->replicas, cluster->servers->len);

@@ -41,6 +41,8 @@ void cluster_free(struct cluster *cluster);
 bool cluster_configure(struct cluster *cluster, char *const *servers, unsigned replicas,
                        GError **error);
 
+unsigned cluster_size(const struct cluster *cluster);
+
 /* The number of copies to aim for: as configured, or one on each server if there are fewer. */
 unsigned cluster_replicas(const struct cluster *cluster);
 

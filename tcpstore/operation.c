@@ -139,19 +139,24 @@ static struct tally count(const struct operation *operation)
     return tally;
 }
 
+/* Late servers are passed over only if the others make a quorum: a write has all its copies, and a
+ * read has heard from so many servers that one of them must have a copy of the last write. */
 static bool must_wait(const struct operation *operation, const struct tally *tally)
 {
-    if (tally->awaited)
-        return true;
+    unsigned replicas = cluster_replicas(operation->all->cluster);
+    unsigned within_reach = MIN(cluster_size(operation->all->cluster), 2 * replicas);
+
+    if (tally->awaited || !tally->late)
+        return tally->awaited;
     if (operation->verb == VERB_DELETE)
-        return tally->late && !tally->answers;
-    /* A claim needs a server that would know of an earlier one. */
-    if (verb_claims(operation->verb) && !tally->answers_at_home && tally->late_at_home)
+        return !tally->answers;
+    if (operation->verb == VERB_GET && !operation->found && tally->late_at_home)
+        return true; /* The others may have restarted, and a wrong "missing" breaks a connection. */
+    if (operation->verb != VERB_SET && tally->late_at_home && !tally->answers_at_home)
         return true;
-    if (verb_writes(operation->verb))
-        return tally->late && !tally->copies;
-    /* A wrong "missing" breaks a connection, and a copy away from home may be an old one. */
-    return operation->found ? tally->late_at_home && !tally->answers_at_home : tally->late_at_home;
+    if (operation->verb == VERB_GET)
+        return tally->answers + replicas <= within_reach;
+    return !operation->found && tally->copies < replicas;
 }
 
 static enum tcpstore_status verdict(const struct operation *operation, const struct tally *tally)

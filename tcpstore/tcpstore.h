@@ -79,7 +79,7 @@ void tcpstore_get(struct tcpstore *store, struct tcpstore_key key, tcpstore_done
                   void *context);
 
 /* Writes all replicas in parallel, whatever they had, and holds the record, even when UNAVAILABLE.
- * Done when every replica has it, or every replica that is not late. */
+ * Done when it has all its copies, or every server that is not down has answered. */
 void tcpstore_set(struct tcpstore *store, struct tcpstore_key key,
                   const struct tcpstore_record *record, tcpstore_done *done, void *context);
 

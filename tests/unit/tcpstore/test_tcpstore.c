@@ -337,12 +337,12 @@ static void a_silent_server_stalls_nothing(void **state UNUSED)
 {
     struct tcpstore *store = open_store(0, 10, FOREVER_MS);
 
-    set_all(store, 1, 1);
+    set_all(store, 1, 2);
     memcached_freeze(&servers[1], true);
-    set_all(store, 2, 1);
+    set_all(store, 2, 2);
     assert_all_have(store, 2);
     assert_int_equal(AWAIT(tcpstore_add, store, key(KEYS), record(1, "x")).status, TCPSTORE_OK);
-    RUN_UNTIL(keys_on(0, KEYS) + keys_on(2, KEYS) == 2 * KEYS);
+    assert_int_equal(keys_on(0, KEYS) + keys_on(2, KEYS), 2 * KEYS);
     assert_int_equal(AWAIT(tcpstore_delete, store, key(0)).status, TCPSTORE_OK);
     memcached_freeze(&servers[1], false);
 }
@@ -350,19 +350,43 @@ static void a_silent_server_stalls_nothing(void **state UNUSED)
 static void a_late_replica_is_awaited_before_a_record_is_called_missing(void **state UNUSED)
 {
     struct tcpstore *writer = patient_store(0), *reader = open_store(1, 1, FOREVER_MS);
-    struct answer found, written;
+    struct answer found, deleted;
 
     use_servers(writer, 1, 1);
     AWAIT(tcpstore_set, writer, key(0), record(1, "x"));
     use_servers(reader, 3, 2);
     memcached_freeze(&servers[0], true);
     tcpstore_get(reader, key(0), on_done, expect(&found));
-    /* This write finishes only once the frozen server counts as late. */
-    tcpstore_set(reader, key(1), record(1, "x"), on_done, expect(&written));
+    /* This finishes only once the frozen server counts as late. */
+    tcpstore_delete(reader, key(1), on_done, expect(&deleted));
     RUN_UNTIL(outstanding < 2);
     memcached_freeze(&servers[0], false);
     RUN_UNTIL(!outstanding);
     assert_int_equal(found.status, TCPSTORE_OK);
+}
+
+static void one_quick_server_speaks_for_neither_a_write_nor_a_read(void **state UNUSED)
+{
+    struct tcpstore *writer = patient_store(0), *hasty = open_store(1, 1, FOREVER_MS);
+    struct answer found[KEYS], written, deleted;
+
+    set_all(writer, 1, 2);
+    use_servers(writer, 3, 2);
+    set_all(writer, 2, 2);
+    memcached_freeze(&servers[0], true);
+    memcached_freeze(&servers[1], true);
+    for (unsigned i = 0; i < KEYS; i++)
+        tcpstore_get(hasty, key(i), on_done, expect(&found[i]));
+    tcpstore_set(hasty, key(KEYS), record(1, "x"), on_done, expect(&written));
+    tcpstore_delete(hasty, key(KEYS + 1), on_done, expect(&deleted));
+    RUN_UNTIL(outstanding < KEYS + 2);
+
+    memcached_freeze(&servers[0], false);
+    memcached_freeze(&servers[1], false);
+    RUN_UNTIL(!outstanding);
+    assert_in_range(written.copies, 2, N);
+    for (unsigned i = 0; i < KEYS; i++)
+        assert_int_equal(found[i].record.version, 2);
 }
 
 static void lost_protection_is_reported_and_regained(void **state UNUSED)
@@ -478,7 +502,8 @@ static void it_can_be_freed_after_its_loop_has_been_emptied(void **state UNUSED)
     uv_walk(&loop, close_handle, NULL);
     uv_run(&loop, UV_RUN_DEFAULT);
     g_clear_pointer(&stores[0], tcpstore_free);
-    assert_int_equal(written.copies, 2);
+    assert_int_equal(written.status, TCPSTORE_OK);
+    assert_int_equal(all_copies(1), 2);
 }
 
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
@@ -496,6 +521,7 @@ int main(void)
         TEST(records_are_copied_again_as_servers_die_and_restart),
         TEST(a_silent_server_stalls_nothing),
         TEST(a_late_replica_is_awaited_before_a_record_is_called_missing),
+        TEST(one_quick_server_speaks_for_neither_a_write_nor_a_read),
         TEST(lost_protection_is_reported_and_regained),
         TEST(a_full_server_is_passed_over),
         TEST(refreshing_rewrites_a_record_but_never_undoes_a_newer_one),
