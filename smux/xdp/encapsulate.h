@@ -171,10 +171,11 @@ ALWAYS_INLINE bool target_is_local(const struct target *target)
                          : addr_equal(&target->host6, &mux.address6);
 }
 
-/* A stock VXLAN device has one address, whichever backend is behind it. */
+/* A stock VXLAN device has one address, whichever backend is behind it. It is not the inner source
+ * address, since Linux takes a frame from its own address for a loop. */
 ALWAYS_INLINE __be32 target_backend(const struct target *target, __u64 view)
 {
-    return view & VIEW_WIDE && target->agentless ? 0 : target->backend;
+    return view & VIEW_WIDE && target->agentless ? ~0u : target->backend;
 }
 
 /* The largest packet that fits the tunnel to a target. */

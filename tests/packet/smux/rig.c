@@ -120,7 +120,7 @@ struct frame rig_delivery(struct frame inner, const char *client, const struct b
     outer.to = to.s;
     outer.df = true;
     outer.flow_label = rig_hash(client);
-    outer.backend = backend->agentless ? 0 : backend->id;
+    outer.backend = backend->agentless ? UINT32_MAX : backend->id;
     return frame_tunnel(inner, outer);
 }
 
