@@ -89,7 +89,7 @@ static void market_init(struct market *market, struct locality *locality)
     *market = (struct market){.locality = locality,
                               .n_blocks = CLAMP(locality->services->len, 1, MAX_BLOCKS),
                               .moves = moves,
-                              .limits = g_new(double, moves + 1),
+                              .limits = g_new0(double, moves + 1),
                               .prices = g_new0(double, moves + 1),
                               .items = ARRAY_OF(struct knapsack_item)};
     for (uint32_t r = 0; r < moves; r++)

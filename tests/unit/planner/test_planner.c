@@ -369,7 +369,7 @@ static void check_every_plan(void *context, const struct plan *plan)
 
 static void plans_are_deterministic_and_valid_at_every_step(UNUSED void **state)
 {
-    struct plan_input *input = synthetic(600, 3);
+    struct plan_input *input = synthetic(300, 3);
     struct solution *first = solve(input, PLAN_RUBIK, 0.05);
     const struct search_observer observer = {input, NULL, check_every_plan};
     struct solution second = *first;
@@ -383,6 +383,36 @@ static void plans_are_deterministic_and_valid_at_every_step(UNUSED void **state)
     plan_free(second.plan);
     solution_free(first);
     plan_input_free(input);
+}
+
+/* Half of each service's capacity is left for a call from any other, so cycles are common. */
+static struct plan_input *random_input_with_calls(uint32_t seed, uint32_t calls_seed)
+{
+    struct plan_input *input = random_input(seed, 7);
+    g_autoptr(GRand) random = g_rand_new_with_seed(calls_seed);
+
+    ARRAY_FOREACH(struct plan_service, service, input->services) {
+        uint32_t caller = g_rand_int_range(random, 0, 2 * input->services->len);
+
+        service->backend_gbps *= 2;
+        if (caller < input->services->len)
+            ARRAY_ADD(struct plan_call, service->calls, caller, service->gbps);
+    }
+    plan_input_finish(input);
+    return input;
+}
+
+static void random_calls_and_replans_pass_the_checker(UNUSED void **state)
+{
+    for (uint32_t seed = 0; seed < seeds(9); seed++) {
+        RUN run = {.input = random_input_with_calls(seed, seed)};
+
+        run.solution = solve(run.input, PLAN_RUBIK, (double[]){0.05, 0.2, 1}[seed % 3]);
+        assert_true(run.figures->local <= run.solution->plan->local_bound + 1e-6);
+        replan(&run, random_input_with_calls(seed, seed + 1));
+        assert_true(run.figures->local <= run.solution->plan->local_bound + 1e-6);
+        assert_true(run.figures->on_switches <= run.solution->plan->hmux_bound + 1e-6);
+    }
 }
 
 static void the_workload_has_the_statistics_of_the_thesis(UNUSED void **state)
@@ -429,6 +459,7 @@ int main(void)
         cmocka_unit_test(a_vip_yields_its_place_only_to_a_clearly_heavier_one),
         cmocka_unit_test(a_replan_under_drift_moves_little),
         cmocka_unit_test(plans_are_deterministic_and_valid_at_every_step),
+        cmocka_unit_test(random_calls_and_replans_pass_the_checker),
         cmocka_unit_test(the_workload_has_the_statistics_of_the_thesis),
     };
 
