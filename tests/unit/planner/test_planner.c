@@ -408,6 +408,7 @@ static void random_calls_and_replans_pass_the_checker(UNUSED void **state)
         RUN run = {.input = random_input_with_calls(seed, seed)};
 
         run.solution = solve(run.input, PLAN_RUBIK, (double[]){0.05, 0.2, 1}[seed % 3]);
+        run.figures = run.solution->figures;
         assert_true(run.figures->local <= run.solution->plan->local_bound + 1e-6);
         replan(&run, random_input_with_calls(seed, seed + 1));
         assert_true(run.figures->local <= run.solution->plan->local_bound + 1e-6);
