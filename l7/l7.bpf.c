@@ -253,10 +253,9 @@ __noinline int read_tcp(struct __sk_buff *skb)
 
 ALWAYS_INLINE __u32 load_payload(struct __sk_buff *skb, struct scratch *s)
 {
-    __u64 length = s->segment.length;
+    const __u64 length = checked_size(s->segment.length, MAX_PAYLOAD);
 
-    OPAQUE(length);
-    if (length < 1 || length > MAX_PAYLOAD ||
+    if (!length ||
         bpf_skb_load_bytes(skb, s->inner.transport + s->header.length, s->payload, length))
         return 0;
     return length;

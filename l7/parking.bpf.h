@@ -7,7 +7,7 @@
 
 #include <bpf/bpf_helpers.h>
 
-#include "lib/packet.h"
+#include "l7/segment.h"
 
 #define PARKING_BYTES (8 << 20)
 #define PARKING_MAX_FRAME 9216
@@ -46,10 +46,9 @@ ALWAYS_INLINE struct parked *parking_place(struct parking *area, __u32 ticket)
 ALWAYS_INLINE __u32 parking_enter(struct __sk_buff *skb)
 {
     struct parking *area = parking_area();
-    __u64 length = skb->len;
+    const __u64 length = checked_size(skb->len, PARKING_MAX_FRAME);
 
-    OPAQUE(length);
-    if (!area || length < 1 || length > PARKING_MAX_FRAME)
+    if (!area || !length)
         return 0;
 
     const __u32 size = (offsetof(struct parked, frame) + length + 7) & ~7;
@@ -71,10 +70,9 @@ ALWAYS_INLINE bool parking_leave(struct __sk_buff *skb, __u32 ticket)
 
     const struct parked *parked = parking_place(area, ticket);
     const __u32 ifindex = parked->ifindex;
-    __u64 length = parked->length;
+    const __u64 length = checked_size(parked->length, PARKING_MAX_FRAME);
 
-    OPAQUE(length);
-    if (length < 1 || length > PARKING_MAX_FRAME || bpf_skb_change_tail(skb, length, 0) ||
+    if (!length || bpf_skb_change_tail(skb, length, 0) ||
         bpf_skb_store_bytes(skb, 0, parked->frame, length, 0))
         return false;
     return *(volatile __u32 *)&area->next - ticket < PARKING_BYTES - 8 &&

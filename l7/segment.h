@@ -58,6 +58,16 @@ struct segment {
     __u8 arrival;
 };
 
+/* For a BPF helper's size: `length` if it is from 1 to `most`, else 0. Linux 6.1 learns a lower
+ * bound from the addition, and none from a comparison with zero. */
+ALWAYS_INLINE __u64 checked_size(__u64 length, __u32 most)
+{
+    __u64 last = length - 1;
+
+    OPAQUE(last);
+    return last < most ? last + 1 : 0;
+}
+
 /* Sequence numbers and timestamps wrap. */
 ALWAYS_INLINE bool seq_after(__u32 a, __u32 b)
 {
