@@ -114,7 +114,9 @@ void persist_pool(const struct site *site, const struct pool *pool, struct store
 static bool load_members(struct site *site, struct pool *pool, const struct backend *backends,
                          size_t n, bool are_servers)
 {
-    for (const struct backend *backend = backends; backend < backends + n; backend++) {
+    for (size_t i = 0; i < n; i++) {
+        const struct backend *backend = &backends[i];
+
         if (backend->id >= site->next_id ||
             g_hash_table_contains(site->members, GUINT_TO_POINTER(backend->id)))
             return false;
@@ -172,8 +174,8 @@ static bool resume_pool(struct site *site, const struct service *record, const j
     if (!load_members(site, pool, record->backends, record->n_backends, false) ||
         !load_members(site, pool, record->servers, record->n_servers, true))
         return false;
-    for (const struct port_block *block = record->blocks; block < record->blocks + record->n_blocks;
-         block++) {
+    for (size_t i = 0; i < record->n_blocks; i++) {
+        const struct port_block *block = &record->blocks[i];
         uint32_t member = block->backend == NO_BACKEND ? 0 : record->backends[block->backend].id;
 
         g_array_append_vals(pool->blocks, &(struct block){block->first, block->count, member}, 1);
