@@ -12,7 +12,7 @@ static void caller_clear(struct caller *caller)
     *caller = (struct caller){0};
 }
 
-static bool find_endpoint(struct request *request, GError **error)
+static const struct endpoint *find_endpoint(struct request *request, GError **error)
 {
     const char *path = http_path(request->http), *method = http_method(request->http);
     g_autoptr(GString) allowed = g_string_new(NULL);
@@ -20,15 +20,18 @@ static bool find_endpoint(struct request *request, GError **error)
         if (!endpoint_matches(endpoint, path, NULL))
             continue;
         if (g_str_equal(endpoint->method, g_str_equal(method, "HEAD") ? "GET" : method)) {
-            request->endpoint = endpoint;
-            return endpoint_matches(endpoint, path, request->parameters);
+            endpoint_matches(endpoint, path, request->parameters);
+            return endpoint;
         }
         g_string_append_printf(allowed, "%s%s", allowed->len ? ", " : "", endpoint->method);
     }
-    if (!allowed->len)
-        return fail(error, ERROR_NOT_FOUND, "there is no route %.200s: see /openapi.json", path);
-    http_set_header(request->http, "Allow", allowed->str);
-    return request_refuse(request, 405, error, "this route takes only %s", allowed->str);
+    if (allowed->len) {
+        http_set_header(request->http, "Allow", allowed->str);
+        request_refuse(request, 405, error, "this route takes only %s", allowed->str);
+    } else {
+        fail(error, ERROR_NOT_FOUND, "there is no route %.200s: see /openapi.json", path);
+    }
+    return NULL;
 }
 
 static bool refuse_stranger(struct request *request, const char *cause, GError **error)
@@ -121,7 +124,8 @@ static void *begin(void *api, struct http_exchange *http)
         .api = api, .http = http, .parameters = json_object(), .link.data = request};
 
     g_autoptr(GError) error = NULL;
-    if (find_endpoint(request, &error) && admit(request, true, &error))
+    request->endpoint = find_endpoint(request, &error);
+    if (request->endpoint && admit(request, true, &error))
         http_accept_body(http, body_limit(request));
     else
         request_send_error(request, request->status, error);

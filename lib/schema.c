@@ -179,6 +179,7 @@ static const struct {
     [SCHEMA_OBJECT] = {"keys with values", NULL},
     [SCHEMA_LIST] = {"a list", NULL},
     [SCHEMA_MAP] = {"keys with values", NULL},
+    [SCHEMA_ANY] = {"a value", NULL},
 };
 
 static json_t *refuse_type(const struct schema *schema, const json_t *value, GError **error)
@@ -334,7 +335,9 @@ json_t *schema_check(const struct schema *schema, const json_t *value, GError **
         break;
     }
     g_autofree char *text = scalar_text(value);
-    return text ? kinds[schema->type].read(schema, text, error) : refuse_type(schema, value, error);
+    if (!text || !kinds[schema->type].read)
+        return refuse_type(schema, value, error);
+    return kinds[schema->type].read(schema, text, error);
 }
 
 void schema_order(const struct schema *schema, json_t *object)
