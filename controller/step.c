@@ -43,6 +43,14 @@ static void finish_changes(struct site *site, struct pool *pool, uint64_t change
     pool->changes_done = changes;
 }
 
+static struct service *compile_and_tally(const struct site *site, struct pool *pool)
+{
+    struct service *record = pool_compile(site, pool);
+
+    pool_tally(site, pool, record);
+    return record;
+}
+
 /* Returns whether the owners moved, or are about to. */
 static bool advance_rollout(struct site *site, struct pool *pool)
 {
@@ -53,6 +61,7 @@ static bool advance_rollout(struct site *site, struct pool *pool)
         rollout_flip(pool->rollout, site->generation + 1);
         g_hash_table_remove(site->staged_pools, pool);
         finish_changes(site, pool, pool->changes_staged);
+        service_free(compile_and_tally(site, pool)); /* The next goals ask who is in use. */
     }
     if (rollout_staged(pool->rollout))
         return false;
@@ -69,13 +78,11 @@ static bool advance_rollout(struct site *site, struct pool *pool)
 
 static char *draft(struct site *site, struct pool *pool)
 {
-    struct service *record;
+    struct service *record = compile_and_tally(site, pool);
 
-    for (;; service_free(record)) {
-        record = pool_compile(site, pool);
-        pool_tally(site, pool, record);
-        if (!members_retire(site, pool))
-            break;
+    if (members_retire(site, pool)) {
+        service_free(record);
+        record = compile_and_tally(site, pool);
     }
 
     g_autoptr(json_t) json = service_to_json(record);

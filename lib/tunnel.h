@@ -31,7 +31,7 @@ struct tunnel_header {
     __be32 flags;
     __be32 vni; /* TUNNEL_VNI << 8 */
 
-    /* The inner destination MAC. For a backend with no agent it is 02:00:00:00:00:00. */
+    /* The inner destination MAC. For a backend with no agent it is 02:00:ff:ff:ff:ff. */
     __u8 destination_mark;
     __u8 kind;
     __be32 backend;

@@ -106,6 +106,23 @@ static void an_unreachable_host_is_isolated_until_it_is_silent_too(void **state)
     assert_false(installed(world, "b")->backends[0].isolated);
 }
 
+static void a_host_lost_between_stage_and_flip_leaves_the_site_at_rest(void **state)
+{
+    struct world *world = *state;
+    struct service_spec *spec = world_service(world, "web", VIP);
+
+    spec->settings.health.type = CHECK_NONE;
+    spec_set_backend(spec, "10.0.0.2", 8000, 1);
+    world_peer(world, "a")->stopped = true;
+    site_put_service(world->site, spec);
+    world_run(world, SILENCE_MS + 3000);
+
+    uint64_t generation = world->site->generation;
+
+    world_run(world, 3000);
+    assert_int_equal(world->site->generation, generation);
+}
+
 static void a_backend_stays_down_across_a_restart_and_an_apply(void **state)
 {
     struct world *world = *state;
@@ -378,6 +395,7 @@ int main(void)
         STORY(hosts_learn_a_candidate_before_a_mux_uses_it),
         STORY(losing_sight_of_every_host_does_not_empty_the_table),
         STORY(an_unreachable_host_is_isolated_until_it_is_silent_too),
+        STORY(a_host_lost_between_stage_and_flip_leaves_the_site_at_rest),
         STORY(a_backend_stays_down_across_a_restart_and_an_apply),
         STORY(a_removed_backend_goes_when_its_drain_times_out),
         STORY(a_move_covers_before_it_withdraws_and_survives_restarts),

@@ -345,9 +345,12 @@ void world_wait(struct world *world, int64_t ms)
 
 void world_settle(struct world *world)
 {
+    const uint64_t first = world->site->generation;
+
     for (bool busy = true; busy;) {
         uint64_t generation = world->site->generation;
 
+        assert_in_range(generation - first, 0, 100);
         site_step(world->site);
         busy = world->site->generation != generation;
         for (size_t i = 0; i < world->peers->len; i++)
