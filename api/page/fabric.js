@@ -11,7 +11,9 @@ const IDLE_BPS = 1e5; // Routing and health checks stay below this.
 
 const byName = (a, b) => a.name.localeCompare(b.name, "en", { numeric: true });
 
-export function nodeState(node) {
+const isGone = (node) => ["silent", "dead"].includes(node?.state);
+
+function nodeState(node) {
   if (!node) return "absent";
   return node.state === "up" && node.drained ? "drained" : node.state;
 }
@@ -19,7 +21,8 @@ export function nodeState(node) {
 // A switch reports what it sends on each interface, and an interface that is named after its peer
 // gives a link its load. For other links there is the planner's estimate.
 export function linkLoads(site) {
-  const usage = new Map(site.nodes.map((node) => [node.name, node.usage?.links ?? {}]));
+  const usage = new Map(site.nodes.filter((node) => !isGone(node)).map((node) =>
+    [node.name, node.usage?.links]));
   const planned = new Map((site.placement?.links ?? []).map((link) =>
     [`${link.from} ${link.to}`, link.gbps * 1e9]));
   const sent = (from, to) => Number(usage.get(from)?.[to] ?? planned.get(`${from} ${to}`)) || 0;
@@ -118,7 +121,7 @@ function drawSwitches(view, switches) {
   const inPod = groupBy(switches.filter(({ tier }) => tier !== "core"), ({ pod }) => pod ?? 0);
   const pods = [...new Set(switches.map(({ pod }) => pod ?? 0))].filter((pod) => inPod(pod).length);
 
-  byId("switches").className = view.compact ? "compact" : "";
+  byId("fabric").className = view.compact ? "compact" : "";
   show(byId("switches"),
     switches.some(({ tier }) => tier === "core") && inTier(switches, "core"),
     switches.length > 0 && html("div", { class: "pods" }, pods.sort((a, b) => a - b).map((pod) =>
@@ -132,7 +135,7 @@ function drawLinks(view, links) {
   const boxes = new Map([...document.querySelectorAll("[data-switch]")].map((box) =>
     [box.dataset.switch, box.getBoundingClientRect()]));
   const busiest = links.reduce((most, link) => Math.max(most, link.bps), IDLE_BPS);
-  const isDead = (name) => ["silent", "dead"].includes(view.nodes.get(name)?.state);
+  const isDead = (name) => isGone(view.nodes.get(name));
   const shown = links.length > MAX_LINKS
     ? links.filter((link) => link.bps >= IDLE_BPS).slice(0, MAX_LINKS / 10) : links;
 
