@@ -156,6 +156,18 @@ static void glpk_beats_the_greedy(UNUSED void **state)
     assert_float_equal(run.solution->plan->hmux_bound, 8, 0.01);
 }
 
+static void glpk_fills_a_tor_better_than_prices_alone(UNUSED void **state)
+{
+    RUN run = run_of(
+        SMALL_TREE ", tunnel_entries: 10}\nservices:\n"
+                   "- {name: a, backends: {tor-0-0: 7}, backend_gbps: 1, demand: {tor-0-0: 6}}\n"
+                   "- {name: b, backends: {tor-0-0: 6}, backend_gbps: 1, demand: {tor-0-0: 4.5}}\n"
+                   "- {name: c, backends: {tor-0-0: 6}, backend_gbps: 1, demand: {tor-0-0: 4.5}}",
+        PLAN_RUBIK_LO, 0);
+
+    assert_float_equal(run.figures->local, 9, 1e-6);
+}
+
 static void connection_memory_and_buckets_are_switch_resources(UNUSED void **state)
 {
     RUN run = run_of(ONE_AGENT("tunnel_entries: 99, connection_entries: 1000, ecmp_entries: 64") //
@@ -447,6 +459,7 @@ int main(void)
         cmocka_unit_test(quick_routing_equals_plain_routing_on_any_graph),
         cmocka_unit_test(a_vip_that_does_not_fit_holds_up_no_other),
         cmocka_unit_test(glpk_beats_the_greedy),
+        cmocka_unit_test(glpk_fills_a_tor_better_than_prices_alone),
         cmocka_unit_test(connection_memory_and_buckets_are_switch_resources),
         cmocka_unit_test(services_of_one_vip_fit_together_or_not_at_all),
         cmocka_unit_test(smuxes_cover_what_is_left_and_the_worst_failure),
