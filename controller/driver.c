@@ -95,14 +95,3 @@ void site_attach(struct site *site, int fd, const char *node, void (*release)(vo
     site->now = now_ms();
     session_open(site->driver->tick.loop, site, site->driver->sessions, fd, node, release, context);
 }
-
-void site_disconnect(struct site *site, const char *node)
-{
-    g_autoptr(GList) sessions = g_hash_table_get_values(site->driver->sessions);
-    const struct node *named = node_find(site, node);
-
-    for (GList *each = sessions; each; each = each->next)
-        if (!g_strcmp0(session_allowed(each->data), node) ||
-            (named && named->session == each->data))
-            session_close(each->data);
-}

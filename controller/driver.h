@@ -23,6 +23,3 @@ void session_transmit(struct session *session);
 
 /* Closes it if it has said nothing for too long. */
 void session_check(struct session *session);
-
-/* The only name that it may speak for, or NULL. */
-const char *session_allowed(const struct session *session);

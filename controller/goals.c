@@ -30,6 +30,20 @@ bool member_is_active(const struct site *site, const struct member *member)
     return fitness(site, member) == FIT;
 }
 
+bool pool_awaits_newcomers(const struct site *site, const struct pool *pool)
+{
+    bool unchecked = false;
+
+    for (size_t i = 0; i < pool->members->len; i++) {
+        const struct member *member = pool->members->pdata[i];
+
+        if (member_is_active(site, member))
+            return false;
+        unchecked |= member->spec.weight && member_awaits_check(site, member);
+    }
+    return unchecked;
+}
+
 static struct goal *goal_at(const struct goals *goals, size_t i)
 {
     return &g_array_index(goals->mappings, struct goal, i);

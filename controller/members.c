@@ -42,6 +42,25 @@ bool member_is_healthy(const struct member *member)
            member->pool->spec.settings.health.type == CHECK_NONE;
 }
 
+static bool has_checker(const struct site *site, const struct member *member)
+{
+    const GPtrArray *instances = member->pool->members;
+
+    for (size_t i = 0; member->spec.agentless && i < site->smuxes->len; i++)
+        if (node_is_up(site->smuxes->pdata[i]))
+            return true;
+    for (size_t i = 0; member->is_server && i < instances->len; i++)
+        if (member_is_active(site, instances->pdata[i]))
+            return true;
+    return member->node && node_is_up(member->node);
+}
+
+bool member_awaits_check(const struct site *site, const struct member *member)
+{
+    return member->health == HEALTH_UNKNOWN && !member->retires_at && !member_is_healthy(member) &&
+           has_checker(site, member);
+}
+
 void member_set_health(struct site *site, struct member *member, enum health health)
 {
     const struct settings *settings = &member->pool->spec.settings;

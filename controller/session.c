@@ -140,11 +140,6 @@ void session_check(struct session *session)
         session_close(session);
 }
 
-const char *session_allowed(const struct session *session)
-{
-    return session->allowed;
-}
-
 void session_open(uv_loop_t *loop, struct site *site, GHashTable *sessions, int fd,
                   const char *allowed, void (*release)(void *context), void *context)
 {

@@ -86,6 +86,3 @@ void site_metrics(const struct site *site, struct metrics *metrics);
  * token may speak for, or NULL for any. The site never closes `fd`: it calls release(context). */
 void site_attach(struct site *site, int fd, const char *node, void (*release)(void *context),
                  void *context);
-
-/* Ends the session of a node whose token was revoked. */
-void site_disconnect(struct site *site, const char *node);

@@ -343,6 +343,9 @@ bool members_retire(struct site *site, struct pool *pool);
 struct node *member_locate(const struct site *site, const struct member *member);
 bool member_is_instance(const struct member *member);
 bool member_has_drained(const struct site *site, const struct member *member);
+
+/* Whether it has no verdict yet, and a node that is up will give one. */
+bool member_awaits_check(const struct site *site, const struct member *member);
 bool member_is_healthy(const struct member *member);
 void member_set_health(struct site *site, struct member *member, enum health health);
 
@@ -353,6 +356,10 @@ bool pool_is_draining(const struct pool *pool);
 
 /* Whether it should get new connections. */
 bool member_is_active(const struct site *site, const struct member *member);
+
+/* Whether nobody is active yet, but some await their first health check. The old owners then keep
+ * their buckets, so that replacing a whole pool refuses no connection. */
+bool pool_awaits_newcomers(const struct site *site, const struct pool *pool);
 
 void goals_for_pool(const struct site *site, const struct pool *pool, struct goals *goals);
 void goals_clear(struct goals *goals);

@@ -68,7 +68,8 @@ static bool advance_rollout(struct site *site, struct pool *pool)
 
     goals_for_pool(site, pool, &goals);
     pool->changes_staged = pool->changes;
-    if (rollout_stage(pool->rollout, &goals, site->generation + 1))
+    if (!pool_awaits_newcomers(site, pool) &&
+        rollout_stage(pool->rollout, &goals, site->generation + 1))
         g_hash_table_add(site->staged_pools, pool);
     else
         finish_changes(site, pool, pool->changes);

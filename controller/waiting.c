@@ -16,16 +16,8 @@ static char *for_first_check(const struct site *site, const GPtrArray *members)
 {
     for (size_t i = 0; i < members->len; i++) {
         const struct member *member = members->pdata[i];
-        const struct pool *pool = member->pool;
-        bool checked = member->node && node_is_up(member->node);
 
-        /* SMuxes check backends that have no agent, and a pool's L7 instances its servers. */
-        for (size_t j = 0; member->spec.agentless && j < site->smuxes->len; j++)
-            checked |= node_is_up(site->smuxes->pdata[j]);
-        for (size_t j = 0; member->is_server && !checked && j < pool->members->len; j++)
-            checked |= member_is_active(site, pool->members->pdata[j]);
-        if (checked && member->health == HEALTH_UNKNOWN && !member->retires_at &&
-            !member_is_healthy(member))
+        if (member_awaits_check(site, member))
             return g_strdup_printf("the first health check of %s",
                                    endpoint_text(&member->spec.address, member->spec.port).s);
     }

@@ -48,7 +48,7 @@ tools: $(TOOLS)
 # `make lint ONLY='smux tests/packet/smux'` and `make format ONLY=...` keep to those folders.
 ONLY ?= .
 find_files = $(patsubst ./%,%,$(shell find $(ONLY) \( -name $(B) -o -name .git \) -prune -o \
-	-type f \( $(1) \) -print))
+	-type f \( $(1) \) -print 2>/dev/null))
 C_FILES := $(call find_files,-name '*.[ch]')
 PYTHON_FILES = $(call find_files,-name '*.py')
 SHELL_FILES = $(call find_files,-name '*.sh' -o -name '*.bash' -o -path '*.ci/run')

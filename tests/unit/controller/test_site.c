@@ -123,6 +123,21 @@ static void a_host_lost_between_stage_and_flip_leaves_the_site_at_rest(void **st
     assert_int_equal(world->site->generation, generation);
 }
 
+static void old_owners_serve_until_a_whole_new_pool_is_checked(void **state)
+{
+    struct world *world = *state;
+    struct service_spec *spec = serve(world, "web", VIP, 1);
+
+    spec_drop_backend(spec, 0);
+    spec_set_backend(spec, "10.0.1.2", 9000, 1);
+    site_put_service(world->site, spec);
+    world_settle(world);
+    assert_waiting(world, "web", "the first health check of 10.0.1.2:9000");
+    assert_int_equal(buckets_of(world, 0), 64);
+    world_run(world, 500);
+    assert_int_equal(buckets_of(world, 1), 64);
+}
+
 static void a_backend_stays_down_across_a_restart_and_an_apply(void **state)
 {
     struct world *world = *state;
@@ -396,6 +411,7 @@ int main(void)
         STORY(losing_sight_of_every_host_does_not_empty_the_table),
         STORY(an_unreachable_host_is_isolated_until_it_is_silent_too),
         STORY(a_host_lost_between_stage_and_flip_leaves_the_site_at_rest),
+        STORY(old_owners_serve_until_a_whole_new_pool_is_checked),
         STORY(a_backend_stays_down_across_a_restart_and_an_apply),
         STORY(a_removed_backend_goes_when_its_drain_times_out),
         STORY(a_move_covers_before_it_withdraws_and_survives_restarts),
