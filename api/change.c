@@ -196,7 +196,7 @@ static bool finish_edit(struct change *change, struct edit *edit, GError **error
         !service_complete(edit->service, error))
         return false;
 
-    struct service_record *record = service_record_new(tenant, edit->service);
+    struct service_record *record = service_record_new(tenant, edit->service, NULL);
     const struct service_record *rival = g_hash_table_lookup(change->intent->listeners, record);
     if (rival) {
         service_record_free(record);

@@ -55,13 +55,14 @@ int64_t tenant_quota(const struct tenant *tenant, enum resource resource)
     return member_int(json_object_get(tenant->document, "quota"), resource_names[resource]);
 }
 
-struct service_record *service_record_new(struct tenant *tenant, const json_t *service)
+struct service_record *service_record_new(struct tenant *tenant, const json_t *service,
+                                          const char *text)
 {
     struct service_record *record = g_new(struct service_record, 1);
     *record = (struct service_record){
         .path = g_strconcat(tenant->name, "/", member_text(service, "name"), NULL),
         .tenant = tenant,
-        .text = json_dumps(service, JSON_COMPACT),
+        .text = text ? g_strdup(text) : json_dumps(service, JSON_COMPACT),
         .vip = member_addr(service, "vip"),
         .port = member_int(service, "port"),
         .protocol = protocol_number(name_index(protocol_names, member_text(service, "protocol"))),
@@ -204,12 +205,14 @@ static bool load_tenant(void *intent, const char *key, const char *value, GError
 static bool load_service(void *context, const char *key, const char *value, GError **error)
 {
     struct loader *loader = context;
-    g_autoptr(json_t) service = parse_stored(&service_schema, value);
+    g_autoptr(json_t) stored = json_loads(value, 0, NULL);
+    g_autoptr(json_t) service = schema_check(&service_schema, stored, NULL);
     struct tenant *tenant = intent_tenant(loader->intent, member_text(service, "tenant"));
     if (!tenant || !json_object_get(service, "vip") || !service_complete(service, NULL))
         return fail_damaged(key, error);
 
-    struct service_record *record = service_record_new(tenant, service);
+    struct service_record *record =
+        service_record_new(tenant, service, json_equal(stored, service) ? value : NULL);
     if (!g_str_equal(key + strlen(KEY_SERVICES), record->path) ||
         g_hash_table_contains(loader->intent->listeners, record)) {
         service_record_free(record);

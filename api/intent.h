@@ -64,8 +64,9 @@ struct service_record *intent_service(const struct intent *intent, const char *t
 void intent_set_tenant(struct intent *intent, const char *name, json_t *document);
 int64_t tenant_quota(const struct tenant *tenant, enum resource resource);
 
-/* From a completed service. */
-struct service_record *service_record_new(struct tenant *tenant, const json_t *service);
+/* From a completed service, and its text if that is at hand. */
+struct service_record *service_record_new(struct tenant *tenant, const json_t *service,
+                                          const char *text);
 void service_record_free(struct service_record *record);
 json_t *service_record_document(const struct service_record *record);
 

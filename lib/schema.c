@@ -326,6 +326,10 @@ json_t *schema_check(const struct schema *schema, const json_t *value, GError **
         if (!json_is_object(value))
             return refuse_type(schema, value, error);
         return (schema->type == SCHEMA_MAP ? check_map : check_object)(schema, value, error);
+    case SCHEMA_BOOLEAN:
+        if (json_is_boolean(value))
+            return (json_t *)value;
+        break;
     case SCHEMA_INTEGER:
     case SCHEMA_NUMBER:
         if (json_is_number(value))
@@ -342,9 +346,16 @@ json_t *schema_check(const struct schema *schema, const json_t *value, GError **
 
 void schema_order(const struct schema *schema, json_t *object)
 {
+    void *next = json_object_iter(object);
     for (const struct schema *member = schema->members; member->key; member++) {
+        /* Leading members that are in their places stay. */
+        if (next && g_str_equal(json_object_iter_key(next), member->key)) {
+            next = json_object_iter_next(object, next);
+            continue;
+        }
         json_t *value = json_incref(json_object_get(object, member->key));
         if (value) {
+            next = NULL;
             json_object_del(object, member->key);
             json_object_set_new_nocheck(object, member->key, value);
         }
