@@ -51,7 +51,7 @@ class Controller:
 
     def stop(self):
         self.process.terminate()
-        assert self.process.wait(20) == 0, self.log()
+        assert self.process.wait(20) == 0, self.log()[-3000:]
 
     def log(self):
         return self.log_path.read_text()
