@@ -15,9 +15,7 @@
 #define LEASE_MS 400
 #define STALE_MS 1000
 
-/* If a writer passes over one replica and a reader over the other, the reader gets an old record.
- * So a store must be slower than a busy machine makes it before it is passed over. */
-#define STORE_PATIENCE_MS 300
+#define STORE_PATIENCE_MS 40
 #define STORE_TIMEOUT_MS 1000
 
 struct daemon {

@@ -65,7 +65,10 @@ ALWAYS_INLINE __u64 checked_size(__u64 length, __u32 most)
     __u64 last = length - 1;
 
     OPAQUE(last);
-    return last < most ? last + 1 : 0;
+    if (last >= most)
+        return 0;
+    OPAQUE(last);
+    return last + 1;
 }
 
 /* Sequence numbers and timestamps wrap. */
