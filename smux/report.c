@@ -102,9 +102,10 @@ void report_metrics(const struct smux *smux, struct metrics *metrics)
 
 void report_usage(const struct smux *smux)
 {
+    const uint64_t connections = ageing_memos(smux->ageing) + ageing_exacts(smux->ageing);
+
     agent_send(smux->agent, "usage",
                json_pack("{sI sI sI}", "services", (json_int_t)directory_services(smux->directory),
                          "table_bytes", (json_int_t)directory_table_bytes(smux->directory),
-                         "connections",
-                         (json_int_t)(ageing_memos(smux->ageing) + ageing_exacts(smux->ageing))));
+                         "connections", (json_int_t)connections));
 }
