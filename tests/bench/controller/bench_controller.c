@@ -16,7 +16,7 @@
 #define WRITERS 8
 #define RATE_ROUNDS 5
 #define RESTARTS 3
-#define PATIENCE_MS 120000
+#define PATIENCE_MS 60000
 
 struct bench {
     char *socket, *store;

@@ -30,7 +30,7 @@ struct fleet {
 
 struct addr fleet_address(unsigned agent)
 {
-    return addr_from_v4(g_htonl(0x0a000002 | (agent / 50) << 8 | agent % 50 * 2));
+    return addr_from_v4(g_htonl(0x0a000002 + (agent / 50 << 8) + agent % 50));
 }
 
 G_GNUC_PRINTF(2, 3) static void say(struct agent *agent, const char *format, ...)
