@@ -54,6 +54,9 @@ $(B)/bin/tutti-%: $(B)/obj/%/main.o $$(call objects,obj,$$*)
 	@mkdir -p $(@D)
 	$(CC) $(LDFLAGS) $^ $(LIBS) -o $@
 
+# With a large site in memory, glibc's malloc takes a third of the controller's time.
+$(B)/bin/tutti-controller: LIBS += -ljemalloc
+
 $(B)/obj/%.o: %.c
 	@mkdir -p $(@D)
 	$(CC) $(CFLAGS) $(COMPILE)

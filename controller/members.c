@@ -109,7 +109,8 @@ static void follow(struct site *site, struct pool *pool, bool servers,
 {
     g_autoptr(GHashTable) missing = g_hash_table_new(spec_hash, spec_equal);
     GPtrArray *members = servers ? pool->servers : pool->members;
-    g_autofree bool *parts_used = g_new0(bool, MAX_BACKENDS);
+    const size_t n_parts = members->len + n_specs; /* A newcomer finds a free one among these. */
+    g_autofree bool *parts_used = g_new0(bool, n_parts);
     uint16_t part = 0;
 
     for (size_t i = 0; i < n_specs; i++)
@@ -118,7 +119,8 @@ static void follow(struct site *site, struct pool *pool, bool servers,
         struct member *member = members->pdata[i];
         const struct backend_spec *spec = g_hash_table_lookup(missing, &member->spec);
 
-        parts_used[member->part % MAX_BACKENDS] = true;
+        if (member->part < n_parts)
+            parts_used[member->part] = true;
         if (spec) {
             g_hash_table_remove(missing, spec);
             adopt_spec(member, spec);
