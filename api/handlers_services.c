@@ -73,9 +73,17 @@ json_t *handle_wait(struct request *request, GError **error)
     request->awaited = (struct awaited){
         .any = true,
         .site = member_bool(subjects, "site"),
-        .services = json_incref(json_object_get(subjects, "services")),
         .nodes = json_incref(json_object_get(subjects, "nodes")),
     };
+    /* Each once, since asking about a service costs its size. */
+    g_autoptr(GHashTable) seen = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
+    size_t i;
+    json_t *service;
+    json_array_foreach(json_object_get(subjects, "services"), i, service) {
+        const char *tenant = member_text(service, "tenant"), *name = member_text(service, "name");
+        if (g_hash_table_add(seen, g_strconcat(tenant, "/", name, NULL)))
+            request_await_service(request, tenant, name);
+    }
     return json_object();
 }
 

@@ -165,6 +165,9 @@ def test_a_reply_waits_for_the_nodes(api):
     late = api.call("POST", "/v1/apply?wait=0.1", {"services": [service("a", 0)]})
     assert (late.status, late.body["ready"]) == (202, False) and "mux" in late.body["waiting"]
 
+    repeated = api.ok("POST", "/v1/wait", {"services": [{"tenant": "default", "name": "a"}] * 3})
+    assert repeated["waiting"] == late.body["waiting"]
+
     with ThreadPoolExecutor() as pool:
         held = pool.submit(api.call, "GET", f"{SERVICES}/a?wait=20")
         wait_for(lambda: b"tutti_api_waiting_requests 1" in api.ok("GET", "/metrics"))
