@@ -82,6 +82,7 @@ def plot(rows, path):
         axes.set_yticks([-place for place in range(len(series))],
                         [textwrap.shorten(one.label, 32) for one in series])
         axes.set_title(f"{row.name} ({row.unit})", fontsize=9, loc="left", pad=2)
+        axes.set_xlim(left=min(0, *(min(one.samples) for one in series)))
         axes.tick_params(labelsize=8)
         axes.spines[["top", "right"]].set_visible(False)
     page.savefig(path, dpi=90)
@@ -97,13 +98,13 @@ def hardware():
 
 def section(source, rows, directory):
     pick = str(source.relative_to("tests/bench").with_suffix(""))
-    name = re.sub(r"bench_", "", pick).replace("/", "-")
+    name = pick.replace("bench_", "").replace("/", "-")
     plot(rows, directory / f"{name}.png")
     table = [["Benchmark", "Figure", "Spread", "Peer", "Ratio", "Target", "Result"], ["---"] * 7,
              *(row.cells() for row in rows)]
     notes = dict.fromkeys(f"- {row.figure['note']}\n" for row in rows if row.figure.get("note"))
     return "\n".join(filter(None, [
-        f"## {name}\n", f"`sudo make bench ONLY={pick}`\n",
+        f"## `{source}`\n", f"`sudo make bench ONLY={pick}`\n",
         "".join(f"| {' | '.join(cells)} |\n" for cells in table), "".join(notes),
         f"![{name}]({name}.png)\n"]))
 
