@@ -44,7 +44,7 @@ static const struct schema site_members[] = {
            CHOICES("ipv4", "ipv6")),
     MEMBER("transit", PREFIX, "Addresses for the muxes' own use.", .fallback = "198.19.0.0/24"),
     MEMBER("transit6", PREFIX, "The same with an IPv6 tunnel.", .fallback = "2001:db8:e::/64"),
-    MEMBER("mtu", INTEGER, "Of the fabric.", .fallback = "1500", .min = 1280, .max = 65535),
+    MEMBER("mtu", INTEGER, "Of the fabric.", .fallback = "1500", .min = 1350, .max = 65535),
     MEMBER("relay", BOOLEAN, "False only to show what breaks without it.", .fallback = "true"),
     MEMBER("stores", LIST, "The memcached servers of the L7 tier.", .fallback = "[]", .max = 256,
            ITEMS(ENDPOINT)),
