@@ -1,4 +1,5 @@
 #include "l7/conn.h"
+#include "l7/http_syntax.h"
 #include "l7/sni.h"
 #include "lib/mix.h"
 
@@ -271,6 +272,10 @@ static bool plan(struct conn *conn, const struct http_request *request,
     next->traits &= ~TRAIT_UPGRADING;
     if (request->upgrade)
         next->traits |= TRAIT_UPGRADING;
+
+    /* A tunnel begins with any 2xx, whatever length that states (RFC 9110, section 9.3.6). */
+    if (progress != PROGRESS_UNKNOWN && span_equal(request->method, span_of("CONNECT")))
+        next->response.phase = RESPONSE_ENDLESS;
     if (progress == PROGRESS_BOUNDED || seq_after(inbox_end(inbox), next->approved))
         next->traits |= TRAIT_PIPELINES;
     return true;

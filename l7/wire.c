@@ -22,6 +22,13 @@ static uint8_t *put(uint8_t *at, uint32_t word)
     return mempcpy(at, &word, sizeof(word));
 }
 
+static void put_checksum(uint8_t *at, uint64_t sum)
+{
+    const uint16_t check = checksum_finish(sum);
+
+    memcpy(at, &check, sizeof(check));
+}
+
 /* A word that holds an option's kind and size after two NOPs. */
 static uint32_t padded(enum tcp_option_kind kind, uint8_t size)
 {
@@ -76,18 +83,12 @@ static uint8_t *put_ip(uint8_t *out, const struct addr *source, const struct add
         return mempcpy(mempcpy(out, source, sizeof(*source)), destination, sizeof(*destination));
     }
 
-    struct iphdr ip = {.version = 4,
-                       .ihl = 5,
-                       .tos = tos,
-                       .tot_len = be16(sizeof(ip) + length),
-                       .frag_off = be16(IPV4_DONT_FRAGMENT),
-                       .ttl = TTL,
-                       .protocol = protocol};
+    uint8_t *at = put(out, 0x45 << 24 | tos << 16 | (sizeof(struct iphdr) + length));
 
-    ip.saddr = source->words[3];
-    ip.daddr = destination->words[3];
-    ipv4_set_checksum(&ip);
-    return mempcpy(out, &ip, sizeof(ip));
+    at = put(put(at, IPV4_DONT_FRAGMENT), TTL << 24 | protocol << 16);
+    at = put(put(at, be32(source->words[3])), be32(destination->words[3]));
+    put_checksum(out + offsetof(struct iphdr, check), sum_bytes(out, at - out));
+    return at;
 }
 
 /* The error quotes a bare TCP header that the remote end might have sent. */
@@ -117,10 +118,10 @@ size_t wire_build(uint8_t *out, const struct segment *segment, const uint8_t *pa
     const uint64_t pseudo = protocol == IPPROTO_ICMP
                                 ? 0
                                 : checksum_pseudo(&tuple->vip, &tuple->remote, protocol, length);
-    const uint16_t check = checksum_finish(pseudo + sum_bytes(transport, length));
+    const size_t check_at =
+        tcp ? offsetof(struct tcphdr, check) : offsetof(struct icmp_header, check);
 
-    memcpy(transport + (tcp ? offsetof(struct tcphdr, check) : offsetof(struct icmp_header, check)),
-           &check, sizeof(check));
+    put_checksum(transport + check_at, pseudo + sum_bytes(transport, length));
     put_ip(out, &tuple->vip, &tuple->remote, protocol, segment->tos, length);
     return transport + length - out;
 }
