@@ -92,7 +92,8 @@ static void an_answer_built_over_old_bytes_sets_every_field(void **state UNUSED)
                .hops = 255, .ports = {65535, 65535}, .id = 65535, .tos = 0xfc);
 
     memset(handed.bytes + 26, 0xff, 6); /* The UDP checksum, and VXLAN's flags. */
-    assert_frame_equal(rig_run(ETHERNET(handed, .vlans = {9})).frame,
+    assert_frame_equal(
+        rig_run(ETHERNET(handed, .vlans = {9})).frame,
         ETHERNET(icmp_error(WEB, CLIENT, 3, 4, 1450, over, 256), .vlans = {9}, .returned = true));
 }
 
