@@ -57,15 +57,3 @@ bool tc_holds(const struct tc_slot *slot, int program_fd)
 
     return !bpf_obj_get_info_by_fd(program_fd, &info, &size) && attached_id(slot) == info.id;
 }
-
-bool tc_detach(const struct tc_slot *slot, GError **error)
-{
-    struct bpf_tc_hook hook = slot_hook(slot);
-    LIBBPF_OPTS(bpf_tc_opts, filter, .handle = FILTER_HANDLE, .priority = slot->priority);
-    int status = attached_id(slot) ? bpf_tc_detach(&hook, &filter) : 0;
-
-    if (status)
-        return fail(error, ERROR_FAILED, "%s: cannot detach a tc filter: %s", slot->interface,
-                    g_strerror(-status));
-    return true;
-}

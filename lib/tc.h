@@ -28,6 +28,3 @@ bool tc_attach(const struct tc_slot *slot, int program_fd, GError **error);
 
 /* Whether the slot holds exactly this program. */
 bool tc_holds(const struct tc_slot *slot, int program_fd);
-
-/* An empty slot is no error. The qdisc stays, since others may use it. */
-bool tc_detach(const struct tc_slot *slot, GError **error);

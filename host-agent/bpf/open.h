@@ -95,8 +95,25 @@ ALWAYS_INLINE bool succeed(struct connection *next)
 
     if (same)
         next->inside.remote_port = last->inside.remote_port;
-    forget(&next->outside);
+
+    /* A UDP flow that is still good was opened a moment ago, by another CPU. */
+    if (!same || last->inside.protocol != IPPROTO_UDP || last->falls != next->falls)
+        forget(&next->outside);
     return same;
+}
+
+/* Two CPUs may get a flow's first packets at once, and the later one must do as the earlier did. */
+ALWAYS_INLINE bool add_or_join(struct connection *connection)
+{
+    if (add_transient(connection, BPF_NOEXIST))
+        return true;
+
+    const struct connection *first = find_outside(&connection->outside);
+
+    if (!first || first->backend != connection->backend)
+        return false;
+    connection->inside = first->inside;
+    return true;
 }
 
 /* A connection of which only the first packet is known. It lasts until the next call. */
@@ -166,8 +183,7 @@ VERIFIED_ONCE int open_through_vip(struct __sk_buff *skb, const struct view *vie
     if (!succeed(connection) && is_taken(skb, &connection->inside, view->now) &&
         !remap_port(skb, &connection->inside, view->now))
         return drop(DROP_NO_PORT);
-    if (!add_transient(connection, BPF_NOEXIST) ||
-        !translate_packet(skb, view, &connection->inside))
+    if (!add_or_join(connection) || !translate_packet(skb, view, &connection->inside))
         return drop(DROP_KERNEL_REFUSED);
     __sync_fetch_and_add(&backend->opened, 1);
     meter_packet(&connection->meter, view);
@@ -199,8 +215,7 @@ VERIFIED_ONCE int open_direct(struct __sk_buff *skb, const struct view *view)
             return drop(DROP_NO_PORT);
         }
     }
-    if (!add_transient(connection, BPF_NOEXIST) ||
-        !translate_packet(skb, view, &connection->inside))
+    if (!add_or_join(connection) || !translate_packet(skb, view, &connection->inside))
         return drop(DROP_KERNEL_REFUSED);
     return PASS;
 }

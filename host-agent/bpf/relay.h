@@ -28,11 +28,11 @@ ALWAYS_INLINE int forward(struct __sk_buff *skb, struct envelope *envelope, enum
     if (envelope->hops >= TUNNEL_MAX_HOPS)
         return drop(DROP_HOP_LIMIT);
 
-    /* A stock VXLAN device takes only frames for its own address, which is a DELIVER for 0. */
+    /* A stock VXLAN device takes only frames for its own address, which is this DELIVER. */
     const bool agentless = peer->traits & PEER_AGENTLESS;
 
     envelope->kind = agentless ? TUNNEL_DELIVER : kind;
-    envelope->backend = agentless ? 0 : peer->id;
+    envelope->backend = agentless ? 0xffffffff : peer->id;
     envelope->hops++;
     return send_to(skb, envelope, &peer->host);
 }

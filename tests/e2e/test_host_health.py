@@ -37,7 +37,8 @@ def test_a_backend_whose_host_takes_no_tunnelled_packets_is_down(tb):
     deaf, sound = tb.echo("host-0-0-0"), tb.echo("host-1-0-0")
     services = [tb.service([deaf, sound], via=mux) for mux in MUXES]
     mend = tb["tor-0-0"].nft("inet", f"""chain block {{
-        type filter hook forward priority 0; ip daddr {deaf.node.address} udp dport 4789 drop; }}""")
+        type filter hook forward priority 0
+        ip daddr {deaf.node.address} udp dport 4789 drop; }}""")
     for service in services:
         await_state(service, deaf, "down")
         assert "tunnel" in entry(service, deaf)["problem"]

@@ -104,7 +104,8 @@ TEST(a_syn_goes_to_the_owner_whatever_the_mux_chose)
 
     rig.backends[HIGH].agentless = true;
     rig_install();
-    assert_sends(relay(DELIVER(FIRST_SEGMENT)), TO(outer.high, FIRST_SEGMENT, .hops = 1));
+    assert_sends(relay(DELIVER(FIRST_SEGMENT)),
+                 TO(outer.high, FIRST_SEGMENT, .backend = 0xffffffff, .hops = 1));
 }
 
 TEST(an_accept_is_obeyed_only_for_a_candidate)
