@@ -130,12 +130,13 @@ ALWAYS_INLINE void flow_note(struct flow *flow, enum side from, const struct seg
     if (!(segment->flags & SEGMENT_ACK))
         return;
 
-    /* Anybody can forge a client's segment, so its numbers must be able to go back again. */
+    /* Anybody can forge a client's segment, so its next data may set its numbers back. */
     const bool known = own->flags & SEEN_ANY, only_ahead = known && from == SERVER;
 
     if (!(own->flags & SEEN_FENCE_FIN))
         own->next = known ? seq_max(own->next, end) : end;
-    own->acked = only_ahead ? seq_max(own->acked, segment->ack) : segment->ack;
+    own->acked = only_ahead || (known && !segment->length) ? seq_max(own->acked, segment->ack)
+                                                           : segment->ack;
     if (stamped)
         own->tsval = only_ahead ? seq_max(own->tsval, segment->tsval) : segment->tsval;
     own->window = segment->window;

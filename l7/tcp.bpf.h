@@ -103,12 +103,11 @@ ALWAYS_INLINE bool tcp_read(struct __sk_buff *skb, const struct packet *packet,
     if (!tcp)
         return false;
 
-    __u64 length = tcp->doff * 4;
+    const __u64 length = checked_size(tcp->doff * 4, TCP_MAX_HEADER);
     const __u32 payload = packet->network + packet->length - packet->transport - length;
 
     *header = (struct tcp_header){.length = length};
-    OPAQUE(length);
-    if (length < sizeof(*tcp) || length > TCP_MAX_HEADER || payload > MAX_PAYLOAD ||
+    if (length < sizeof(*tcp) || payload > MAX_PAYLOAD ||
         bpf_skb_load_bytes(skb, packet->transport, header->bytes, length))
         return false;
     tcp = &header->fixed;
@@ -154,9 +153,7 @@ ALWAYS_INLINE bool tcp_write(struct __sk_buff *skb, __u32 offset, struct tcp_hea
     }
     tcp->check = checksum_replace(tcp->check, header->sum, tcp_sum(header, segment));
 
-    __u64 length = header->length;
+    const __u64 length = checked_size(header->length, TCP_MAX_HEADER);
 
-    OPAQUE(length);
-    return length >= sizeof(*tcp) && length <= TCP_MAX_HEADER &&
-           !bpf_skb_store_bytes(skb, offset, header->bytes, length, 0);
+    return length && !bpf_skb_store_bytes(skb, offset, header->bytes, length, 0);
 }
