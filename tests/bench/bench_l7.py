@@ -55,14 +55,15 @@ def bench_rates(tb, figure):
     # In the racks of the L7 instances, and behind the same SMuxes.
     theirs = tb.service([haproxy(tb, f"host-{pod}-1-0", backends) for pod in range(3)])
 
-    for name, path, options in [
-        ("1 kB responses on kept-alive connections", "small", ["-c64"]),
-        ("1 MB responses", "large", ["-c8"]),
-        ("one request a connection", "small", ["-c64", "-HConnection: close"]),
+    for name, path, options, target in [
+        ("1 kB responses on kept-alive connections", "small", ["-c64"], 1.0),
+        ("1 MB responses", "large", ["-c8"], 1.0),
+        ("one request a connection", "small", ["-c64", "-HConnection: close"], 0.8),
     ]:
         rates, peer_rates = in_turns(ROUNDS, lambda: wrk(tb, f"{ours.url}/{path}", *options),
                                      lambda: wrk(tb, f"{theirs.url}/{path}", *options))
-        figure(f"L7: {name}", rates, "requests/s", peer="HAProxy", peer_samples=peer_rates)
+        figure(f"L7: {name}", rates, "requests/s", peer="HAProxy", peer_samples=peer_rates,
+               at_least=target)
 
 
 def bench_store_delay(tb, figure):
