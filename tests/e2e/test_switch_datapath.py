@@ -65,6 +65,12 @@ def test_either_family_travels_in_either_tunnel_with_its_marks(switch, family, o
     assert switch.announced() == {VIPS[family]: True}
 
 
+def test_a_backend_without_an_agent_gets_the_address_of_a_stock_device(switch):
+    switch.hold(1, VIP, [1], backends=[{"id": 1, "address": host(9), "agentless": True}])
+    sent = switch.through(tcp(CLIENT, 1, VIP, 80))
+    assert (sent.outer.destination, sent.backend) == (host(9), 0xffffffff)
+
+
 def test_what_a_switch_cannot_balance_goes_to_an_smux(switch):
     switch.hold(1, VIP, [0])
     before = switch.metric('tutti_switch_handoffs_total{reason="no_service"}')
