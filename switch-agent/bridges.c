@@ -10,8 +10,6 @@
 #define NEIGHBOUR_REFRESH_MS 60000 /* OVS forgets a neighbour after 900 s. */
 #define UNKNOWN_RATE UINT32_MAX
 
-static const char *const bridge_names[N_BRIDGES] = {MUX_NAME, UNDERLAY_NAME};
-
 struct bridges {
     const char *rundir;
     const struct switch_profile *profile;
@@ -26,6 +24,11 @@ struct bridges {
     GHashTable *meters; /* From id to Mbps. */
     int64_t neighbour_due;
 };
+
+static const char *name_of(enum bridge bridge)
+{
+    return bridge == MUX_BRIDGE ? MUX_NAME : UNDERLAY_NAME;
+}
 
 bool find_link(struct netlink *netlink, const char *name, struct kernel_link *link)
 {
@@ -48,7 +51,7 @@ static bool create(struct bridges *bridges, GError **error)
         g_string_append_printf(words,
                                " --may-exist add-br %1$s -- set bridge %1$s fail_mode=secure"
                                " datapath_type=%2$s other_config:disable-in-band=true --",
-                               bridge_names[i], profile->userspace ? "netdev" : "system");
+                               name_of(i), profile->userspace ? "netdev" : "system");
     if (profile->userspace)
         g_string_append(words,
                         " set bridge " UNDERLAY_NAME " other_config:hwaddr=" UNDERLAY_MAC " --");
@@ -106,9 +109,9 @@ static bool raise_port(struct bridges *bridges, enum bridge bridge, GError **err
 {
     struct kernel_link *link = &bridges->of[bridge].link;
 
-    if (!find_link(bridges->netlink, bridge_names[bridge], link))
+    if (!find_link(bridges->netlink, name_of(bridge), link))
         return fail(error, ERROR_FAILED, "Open vSwitch did not make the bridge %s: see its log",
-                    bridge_names[bridge]);
+                    name_of(bridge));
     return set_sysctls(link->name, error) &&
            netlink_raise_link(bridges->netlink, link->index, error) &&
            add_address(bridges, bridge, bridge == MUX_BRIDGE ? MUX_ADDRESS : UNDERLAY_ADDRESS,
@@ -160,7 +163,7 @@ static bool count_flows(struct bridges *bridges, enum bridge bridge, uint32_t *c
 
 static bool adopt_flows(struct bridges *bridges, enum bridge bridge, GError **error)
 {
-    g_autofree char *path = g_strdup_printf("%s/%s.mgmt", bridges->rundir, bridge_names[bridge]);
+    g_autofree char *path = g_strdup_printf("%s/%s.mgmt", bridges->rundir, name_of(bridge));
     uint32_t count;
 
     bridges->of[bridge].channel = channel_open(path, error);
@@ -168,7 +171,7 @@ static bool adopt_flows(struct bridges *bridges, enum bridge bridge, GError **er
         return false;
 
     GArray *found =
-        count ? ovs_dump_flows(bridges->rundir, bridge_names[bridge], -1, error) : dump_parse("");
+        count ? ovs_dump_flows(bridges->rundir, name_of(bridge), -1, error) : dump_parse("");
 
     bridges->of[bridge].found = found;
     for (size_t i = 0; found && i < found->len; i++)
@@ -272,7 +275,7 @@ static bool set_mtu(struct bridges *bridges, enum bridge bridge, const struct si
         return true;
 
     g_autofree char *words =
-        g_strdup_printf("set interface %s mtu_request=%u", bridge_names[bridge], mtu);
+        g_strdup_printf("set interface %s mtu_request=%u", name_of(bridge), mtu);
 
     bridges->of[bridge].link.mtu = mtu;
     return ovs_configure(bridges->rundir, words, error);
@@ -320,7 +323,7 @@ bool bridges_install(struct bridges *bridges, const struct program *program,
         g_autoptr(GString) script = flows_reconcile(bridges->of[i].cookies, program->flows[i]);
 
         if (!set_mtu(bridges, i, site, error) ||
-            (script->len && !ovs_change_flows(bridges->rundir, bridge_names[i], script, error)))
+            (script->len && !ovs_change_flows(bridges->rundir, name_of(i), script, error)))
             return false;
     }
     return delete_other_meters(bridges, program->meters, error);
@@ -349,6 +352,6 @@ bool bridges_audit(struct bridges *bridges, GError **error)
 GArray *bridges_dump(const struct bridges *bridges, enum bridge bridge, enum table table,
                      GError **error)
 {
-    return bridge < bridges->n ? ovs_dump_flows(bridges->rundir, bridge_names[bridge], table, error)
+    return bridge < bridges->n ? ovs_dump_flows(bridges->rundir, name_of(bridge), table, error)
                                : dump_parse("");
 }

@@ -222,7 +222,8 @@ class LoneSwitch:
                 for address, kind in re.findall(r"^(\S+)/\d+ +(\w+) ", routes, re.M)}
 
     def flows(self, *match):
-        return self.run("ovs-ofctl", "-OOpenFlow14", "dump-flows", "tutti0", *match).splitlines()[1:]
+        dump = self.run("ovs-ofctl", "-OOpenFlow14", "dump-flows", "tutti0", *match)
+        return [line for line in dump.splitlines() if "cookie=" in line]
 
     def metric(self, sample):
         with self.inside(), urllib.request.urlopen("http://127.0.0.1:9481/metrics") as reply:

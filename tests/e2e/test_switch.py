@@ -63,7 +63,8 @@ def choices(tb, servers, flows):
 def test_ovs_and_xdp_pick_the_same_backend_for_10000_flows(tb):
     rng = random.Random(1)
     servers = tb.echoes(5)
-    services = [tb.service([server.backend(family, weight=n + 1) for n, server in enumerate(servers)],
+    services = [tb.service([server.backend(family, weight=n)
+                            for n, server in enumerate(servers, 1)],
                            family=family, protocol=protocol, port=7)
                 for family in (4, 6) for protocol in ("tcp", "udp")]
     flows = []

@@ -73,12 +73,13 @@ def test_a_backend_without_an_agent_gets_the_address_of_a_stock_device(switch):
 
 def test_what_a_switch_cannot_balance_goes_to_an_smux(switch):
     switch.hold(1, VIP, [0])
-    before = switch.metric('tutti_switch_handoffs_total{reason="no_service"}')
+    unserved = 'tutti_switch_handoffs_total{reason="no_service"}'
+    before = switch.metric(unserved)
     assert fate(switch, tcp(CLIENT, 1, VIP, 80)) == TO_SMUX
     assert fate(switch, tcp(CLIENT, 1, VIP, 81)) == TO_SMUX
     assert fate(switch, udp(CLIENT, 1, VIP, 80)) == TO_SMUX
     assert fate(switch, wire.ip(CLIENT, VIP, IPPROTO_ICMP, b"\x08" + bytes(7))) == TO_SMUX
-    wait_for(lambda: switch.metric('tutti_switch_handoffs_total{reason="no_service"}') == before + 3)
+    wait_for(lambda: switch.metric(unserved) == before + 3)
 
 
 def test_too_big_is_answered_with_the_tunnels_size(switch, family):
@@ -116,7 +117,8 @@ def test_port_blocks_lead_to_their_backend_or_bucket(switch):
 
 
 def test_a_local_mapping_serves_only_its_rack_and_is_never_announced(switch):
-    local = [mapping([2], NAME, ["10.1.0.0/16"], True), mapping([3], "other", ["10.1.2.0/24"], True)]
+    local = [mapping([2], NAME, ["10.1.0.0/16"], True),
+             mapping([3], "other", ["10.1.2.0/24"], True)]
     switch.service(1, VIP, [1], local=local)
     assert not switch.announced()
     assert fate(switch, tcp("10.1.1.1", 1, VIP, 80)) == to_backend(2)
@@ -150,7 +152,7 @@ def test_a_head_and_a_parts_holder_agree(switch, outer):
     foreign = 'tutti_drops_total{reason="foreign_tunnel"}'
     before = switch.metric(foreign)
     switch.send(wire.tunnel(CLIENTS[outer], here, HANDOFF, packets[0]))
-    wait_for(lambda: switch.metric(foreign) == before + 1, "a sender outside the fabric to be dropped")
+    wait_for(lambda: switch.metric(foreign) == before + 1, "the outsider's packet to be dropped")
 
 
 def test_a_service_that_outgrows_the_budget_is_refused_and_handed_off(switch):
@@ -174,7 +176,7 @@ def ages(flows):
 
 
 def test_only_what_changed_is_written_and_foreign_flows_stay(switch):
-    switch.run("ovs-ofctl", "add-flow", "tutti0", "cookie=0x99,table=40,ip,nw_dst=192.0.2.1,actions=")
+    switch.run("ovs-ofctl", "add-flow", "tutti0", "cookie=0x99,table=40,arp,actions=")
     switch.hold(1, VIP, [1, 2, 3, 4] * 3 + [1, 2, 3, 1], rate_mbps=100)
     before = ages(switch.flows())
     switch.service(1, VIP, [1, 2, 3, 4] * 3 + [1, 2, 3, 2], rate_mbps=100)
