@@ -221,6 +221,8 @@ static void hold_segment(struct conn *conn, const struct segment *segment, const
         work->grew_at = engine->now;
         work->pushed = segment->flags & SEGMENT_PSH;
     }
+    if (segment->length && before && !seq_after(end, work->inbox.base + before))
+        work->repeated = true;
     if (!had_gap)
         backoff_start(&work->gap, engine->now + GAP_MS, 2 * GAP_MS);
 
@@ -297,7 +299,7 @@ void conn_from_server(struct conn *conn, const struct segment *segment)
     if (segment->flags & SEGMENT_SYN) {
         /* The segment that completed its handshake was lost. */
         if (segment->flags & SEGMENT_ACK && segment->ack - shifts->seq[CLIENT] == conn->anchor + 1)
-            emit_to_server(conn, SEGMENT_ACK, conn->anchor + 1, NULL, 0);
+            emit_handshake_ack(conn, segment);
         else
             engine_drop(engine, DROP_UNEXPECTED);
     } else if (flow_doubts_end(conn->flow, segment)) {
@@ -376,9 +378,12 @@ static bool step(struct conn *conn)
         return false;
     }
 
-    /* The missing bytes may have gone through another instance. */
-    if ((work->inbox.early || (work->has_fin && work->fin_at != inbox_end(&work->inbox))) &&
-        backoff_is_due(&work->gap, now)) {
+    /* What we are waiting for may have gone through another instance. */
+    const bool gap =
+        work->inbox.early || (work->has_fin && work->fin_at != inbox_end(&work->inbox));
+
+    if (work->repeated || (gap && backoff_is_due(&work->gap, now))) {
+        work->repeated = false;
         if (linked)
             emit_probe(conn);
         commit_verify(conn);

@@ -27,6 +27,7 @@ struct engine {
     struct engine_io io;
     struct engine_stats stats;
     int64_t now, wall_ms;
+    bool stopped;
     uint8_t cookie_key[COOKIE_KEY_BYTES];
     uint32_t tunnel_room; /* The largest packet that reaches us whole. */
 
@@ -116,6 +117,7 @@ struct work {
     struct inbox inbox; /* It begins at the flow's `approved`. */
     size_t charged;     /* Its share of stats.buffered. */
     bool pushed;        /* The last segment had PSH. */
+    bool repeated;      /* The client has sent again what waits here. */
     bool has_fin;       /* The client's FIN waits, at `fin_at`. */
     uint32_t fin_at;
 
@@ -266,6 +268,7 @@ void emit_ack(struct conn *conn);
 void emit_nudge(struct conn *conn, uint32_t received);
 void emit_to_server(struct conn *conn, uint8_t flags, uint32_t seq, const uint8_t *payload,
                     uint32_t length);
+void emit_handshake_ack(struct conn *conn, const struct segment *syn_ack);
 /* Has the server say where it is. */
 void emit_probe(struct conn *conn);
 /* Passes on the part of a client's segment between two sequence numbers. */

@@ -130,6 +130,23 @@ void emit_to_server(struct conn *conn, uint8_t flags, uint32_t seq, const uint8_
     } while (length);
 }
 
+/* Made from the SYN-ACK alone: the client may not have been heard here, and its segments may echo
+ * the timestamp of an earlier server. */
+void emit_handshake_ack(struct conn *conn, const struct segment *syn_ack)
+{
+    const int scale = conn->terms.scale - conn->flow->shifts.window[CLIENT];
+    const struct segment ack = {.tuple = syn_ack->tuple,
+                                .flags = SEGMENT_ACK,
+                                .seq = syn_ack->ack,
+                                .ack = syn_ack->seq + 1,
+                                .window = MAX(1, window_shift(conn->terms.mss, -scale)),
+                                .options = syn_ack->options & OPTION_TIMESTAMPS,
+                                .tsval = syn_ack->tsecr,
+                                .tsecr = syn_ack->tsval};
+
+    emit(engine_of(conn), &ack, NULL);
+}
+
 /* It carries a byte because Linux answers an empty segment like this only twice a second. */
 void emit_probe(struct conn *conn)
 {

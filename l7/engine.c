@@ -35,19 +35,21 @@ struct engine *engine_new(const struct table_memory *memory, const struct engine
     return engine;
 }
 
-static void ignore_store(void *context UNUSED, const struct store_request *request UNUSED)
+/* Idle flows stay as they are, since the BPF program goes on forwarding with them. */
+void engine_stop(struct engine *engine)
 {
+    if (!engine)
+        return;
+    engine->stopped = true;
+    while (engine->busy.head)
+        conn_end(engine->busy.head->data, ENDING_FORGET);
 }
 
 void engine_free(struct engine *engine)
 {
     if (!engine)
         return;
-
-    /* The flows stay as they are, since the BPF program goes on forwarding with them. */
-    engine->io.store = ignore_store;
-    while (engine->busy.head)
-        conn_end(engine->busy.head->data, ENDING_FORGET);
+    engine_stop(engine);
     g_hash_table_unref(engine->lookups);
     g_hash_table_unref(engine->dials);
     g_hash_table_unref(engine->by_vip);
@@ -175,9 +177,10 @@ static void input_from_client(struct conn *conn, const struct segment *segment,
     }
 }
 
-static void input_passed(struct conn *conn, enum side to, const struct segment *segment)
+static void input_passed(struct conn *conn, enum side to)
 {
-    if (to == CLIENT && segment->flags & (SEGMENT_FIN | SEGMENT_RST))
+    /* The store's word holds for one segment. */
+    if (to == CLIENT)
         conn->flow->mode &= ~FLOW_MAY_END;
     if (conn_has_seen(conn, SERVER, SEEN_FIN | SEEN_RESET) ||
         conn_has_seen(conn, CLIENT, SEEN_RESET))
@@ -194,7 +197,7 @@ void engine_input(struct engine *engine, const struct segment *segment, const ui
 
     if (segment->arrival == ARRIVAL_PASSED) {
         if (conn)
-            input_passed(conn, side, segment);
+            input_passed(conn, side);
     } else if (!conn) {
         conn = g_hash_table_lookup(engine->dials, &segment->tuple);
         if (conn)
@@ -232,6 +235,6 @@ void engine_superseded(void *context, const struct tcpstore_result *result)
 
     struct conn *conn = engine_find(context, &tuple, &side);
 
-    if (conn && side == CLIENT && !conn_is_waiting(conn))
+    if (conn && side == CLIENT && !conn_is_waiting(conn) && !engine_of(conn)->stopped)
         commit_verify(conn);
 }

@@ -69,7 +69,9 @@ struct service_usage {
 
 struct engine *engine_new(const struct table_memory *memory, const struct engine_io *io);
 
-/* Says nothing to anybody: the connections are left to a successor. */
+/* Leaves the connections to a successor, and says nothing to anybody. The store's last answers may
+ * still come, and change nothing. */
+void engine_stop(struct engine *engine);
 void engine_free(struct engine *engine);
 
 /* `now` is monotonic. `wall_ms` must agree with the other instances' to within a minute. */

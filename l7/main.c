@@ -87,13 +87,6 @@ static void call_store(void *context, const struct store_request *request)
     struct tcpstore *store = ((struct daemon *)context)->store;
     const struct tcpstore_record *record = &request->record;
 
-    /* It is NULL while the answers to the last calls come in. */
-    if (!store) {
-        if (request->done)
-            request->done(request->context,
-                          &(struct tcpstore_result){.status = TCPSTORE_UNAVAILABLE});
-        return;
-    }
     switch (request->operation) {
     case STORE_GET:
         tcpstore_get(store, request->key, request->done, request->context);
@@ -296,7 +289,8 @@ static void stop(void *self)
     if (daemon->datapath)
         datapath_serve_until(daemon->datapath, 0);
     services_free(daemon->services);
-    tcpstore_free(g_steal_pointer(&daemon->store));
+    engine_stop(daemon->engine);
+    tcpstore_free(daemon->store);
     engine_free(daemon->engine);
     datapath_free(daemon->datapath);
     sender_free(daemon->sender);

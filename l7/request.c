@@ -84,6 +84,9 @@ static void raise_fence(struct conn *conn)
                          flow->seen[SERVER].acked == flow->approved;
     const int64_t silence = server_silence(conn);
 
+    /* The server's last segments may have gone through another instance. */
+    if (!settled && backoff_is_due(&conn->work->probe, engine_of(conn)->now))
+        emit_probe(conn);
     if (!settled || (conn->traits & TRAIT_PIPELINES && silence < QUIET_MS))
         return;
     engine_count(engine_of(conn), COUNT_FENCES);

@@ -58,7 +58,7 @@ static bool take_over(const struct lookup *lookup, const struct tcpstore_record 
     struct listener *listener = listener_find(lookup->engine, &lookup->client, &side);
     struct conn *conn = engine_find(lookup->engine, &lookup->client, &side);
 
-    if (!listener || (conn && (side != CLIENT || conn_is_waiting(conn))))
+    if (lookup->engine->stopped || !listener || (conn && (side != CLIENT || conn_is_waiting(conn))))
         return false;
     if (conn && stored->version <= conn->version)
         return true;
@@ -99,7 +99,8 @@ static void on_pointer(void *context, const struct tcpstore_result *result)
     struct lookup *lookup = context;
     const struct tcpstore_record *pointer = &result->record;
 
-    if (result->status == TCPSTORE_OK && pointer->format == FORMAT_POINTER &&
+    if (!lookup->engine->stopped && result->status == TCPSTORE_OK &&
+        pointer->format == FORMAT_POINTER &&
         key_parse(pointer->value, pointer->length, &lookup->client))
         ask(lookup, &lookup->client, on_record);
     else

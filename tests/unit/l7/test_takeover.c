@@ -39,6 +39,9 @@ static const struct script scripts[] = {
     {"pipeline", .pipelined = true,
      .messages = {GET("/a/1?size=1500&slow"), GET("/a/2?size=10"),
                   GET("/b/3?size=1500&chunked&slow"), GET("/c/4?size=10"), GET("/a/5")}},
+    {"pipeline of small responses", .pipelined = true,
+     .messages = {GET("/a/1?size=600"), GET("/a/2?size=600"), GET("/b/3?size=9&chunked"),
+                  GET("/a/4?size=600"), GET("/b/5?size=9&chunked"), GET("/b/6?size=9&chunked")}},
     {"pipeline and half-close", .pipelined = true, .half_close = true,
      .messages = {GET("/a/1?size=600"), GET("/b/2?size=600"), GET("/b/3")}},
     {"upgrade", .messages = {GET("/b/1"),
@@ -207,8 +210,10 @@ static void kill_twice_with_loss(struct world_options *options, unsigned steps)
     options->delay = 0.1;
 }
 
-static void flap(struct world_options *options, unsigned steps UNUSED)
+static void flap(struct world_options *options, unsigned steps)
 {
+    if (options->seed % 2)
+        kill_twice(options, steps);
     options->flapping = 0.08;
     options->loss = 0.01;
     options->delay = 0.05;

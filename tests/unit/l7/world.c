@@ -175,6 +175,8 @@ static void instance_store(void *instance, const struct store_request *request)
                              .done = request->done,
                              .context = request->context,
                              .status = TCPSTORE_UNAVAILABLE};
+    if (g_rand_double(dice) < world.options.delay)
+        answer->at += g_rand_int_range(dice, 1, 30);
     if (take_step(instance) && !world.options.store_down)
         carry_out(request, answer);
     g_queue_insert_sorted(&events, answer, by_time, NULL);
