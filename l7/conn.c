@@ -201,6 +201,16 @@ static bool pass_routed_part(struct conn *conn, const struct segment *segment,
     return to == end;
 }
 
+/* The client refuses a timestamp older than one that it has had, perhaps through another instance.
+ * The exact acknowledgement shows that the segment is not forged. */
+static void catch_up_clock(struct conn *conn, const struct segment *segment)
+{
+    struct seen *server = &conn->flow->seen[SERVER];
+
+    if (segment->options & OPTION_TIMESTAMPS && segment->ack == server->next)
+        server->tsval = seq_max(server->tsval, segment->tsecr);
+}
+
 static void hold_segment(struct conn *conn, const struct segment *segment, const uint8_t *payload)
 {
     struct engine *engine = engine_of(conn);
@@ -213,6 +223,7 @@ static void hold_segment(struct conn *conn, const struct segment *segment, const
         engine_drop(engine, DROP_BUFFER_FULL);
         return;
     }
+    catch_up_clock(conn, segment);
     if (segment->flags & SEGMENT_FIN) {
         work->has_fin = true;
         work->fin_at = end;
