@@ -2,7 +2,7 @@
  * controller that restarts goes on from the stored route, toward whatever the target is by then.
  *
  *   cover      The SMuxes announce the VIP too, so that a withdrawal leaves no hole.
- *   withdraw   The old switch stops announcing it, and keeps serving what still arrives.
+ *   withdraw   The old switch yields its route, and keeps serving what still arrives.
  *   announce   The new switch, if there is one, installs it and then announces it.
  *   release    The SMuxes stop announcing it, and the old switch removes it.
  *

@@ -182,9 +182,21 @@ static void send_record(struct site *site, struct node *node, const struct recor
         send_line(site, node, record->line);
 }
 
+/* After a restart every host wants a snapshot at once, and growing their outboxes step by step
+ * would copy each one twice. */
+static void make_room(struct node *node)
+{
+    size_t used = node->outbox->len, size = 0;
+
+    TABLE_FOREACH(struct record *, record, node->records)
+        size += strlen(record->line);
+    g_string_truncate(g_string_set_size(node->outbox, used + size), used);
+}
+
 void node_send_snapshot(struct site *site, struct node *node)
 {
     node_send_settings(site, node);
+    make_room(node);
     TABLE_FOREACH(struct record *, record, node->records)
         send_record(site, node, record);
     if (node->role == ROLE_SMUX) {

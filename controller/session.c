@@ -123,7 +123,7 @@ void session_transmit(struct session *session)
         return;
     }
     session->sent += MAX(n, 0);
-    if (session->sent >= (*outbox)->len / 2) {
+    if (session->sent == (*outbox)->len || session->sent > MAX((*outbox)->len / 2, MAX_LINE)) {
         g_string_erase(*outbox, 0, session->sent);
         session->sent = 0;
     }

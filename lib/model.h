@@ -129,7 +129,7 @@ struct route_part {
 struct route {
     struct addr vip;
     char *holder; /* The switch that installs the VIP's services and announces it, or NULL. */
-    char *leaver; /* A switch that keeps them installed and does not announce, or NULL. */
+    char *leaver; /* A switch that keeps them installed and yields its route, or NULL. */
     bool covered; /* Every SMux announces the VIP itself, beside the aggregate. */
     struct route_part *parts;
     size_t n_parts;
