@@ -139,7 +139,7 @@ class Network:
         nodes = {node["name"]: node for node in self.call("GET", "/v1/nodes?limit=1000")["items"]}
         for machine in self._with_agents():
             node = nodes.get(machine.node.name, {"state": "unknown to the controller"})
-            if machine.pid() and node["state"] != "up":
+            if node["state"] != "up" and self._should_be_up(machine):
                 return f"{machine.node} is {node['state']}: {node.get('problem') or 'no reason'}"
         return self._missing_route(nodes)
 
@@ -222,18 +222,24 @@ class Network:
         for machine in self._with_agents():
             save_token(machine.home, name=machine.node.name, role="node", node=machine.node.name)
 
+    def _should_be_up(self, machine: Machine) -> bool:
+        """Not if one of its daemons was stopped, or if it lies behind a ToR that does not route."""
+        tor = self.machines[machine.node.rack or machine.node.name]
+        return all(map(machine.pid, machine.daemons)) and (tor is machine or bool(tor.pid("bird")))
+
     def _missing_route(self, nodes: dict[str, Any]) -> str | None:
-        """With every node alive, each router must reach each rack, the outside and the VIPs."""
-        if len(self.alive()) < len(self.machines):
+        """While every router runs, each must reach each rack, the outside and the VIPs."""
+        routers = [machine for machine in self.machines.values() if machine.node.is_router]
+        if not all(machine.pid("bird") for machine in routers):
             return None
         wanted = {*OUTSIDE, *(p for tor in self.layout.of_role("tor") for p in tor.prefixes)}
-        if any(m.pid() and not nodes[m.node.name]["drained"] for m in self.alive("smux")):
+        if any(self._should_be_up(m) and not nodes[m.node.name]["drained"]
+               for m in self.alive("smux")):
             wanted.update(POOLS)
-        for machine in self.alive():
-            if machine.node.is_router and machine.pid("bird"):
-                known = routing.ask(machine.bird, "show route primary")
-                if lost := [prefix for prefix in wanted if f"{prefix} " not in known]:
-                    return f"{machine.node} has no route to {lost[0]}"
+        for machine in routers:
+            known = routing.ask(machine.bird, "show route primary")
+            if lost := [prefix for prefix in wanted if f"{prefix} " not in known]:
+                return f"{machine.node} has no route to {lost[0]}"
         return None
 
     def _darken(self, machine: Machine) -> None:

@@ -158,6 +158,8 @@ def test_bfd_finds_a_dead_switch_and_no_other_agent_is_cut_off(tb):
     tb["tor-1-0"].fail()
     tb.service([tb.echo("host-0-0-0")])
     assert tb.get("nodes", "host-1-0-0")["state"] == "up"
+    tb.cli("testbed", "restore", "agg-0-0")  # It does not wait for what is still down.
+    wait_for(lambda: "agg-0-0" in next_hops(), "the route to return")
 
 
 def test_options_change_in_place(tb):
