@@ -1,5 +1,5 @@
-/* The table compiler: shares a table's buckets among backends by weight, and moves as few as it can.
- * Entries are backend ids, with 0 for nobody. Pure. */
+/* The table compiler: shares a table's buckets among backends by weight, and moves as few as it
+ * can. Entries are backend ids, with 0 for nobody. Pure. */
 #pragma once
 
 #include "lib/model.h"
