@@ -168,19 +168,19 @@ ALWAYS_INLINE int forward_common(struct xdp_md *context, const struct packet *pa
 {
     const struct udphdr *ports = transport;
     const struct tcphdr *tcp = transport;
-    bool steady = true;
+    __u8 flags = 0;
 
     if (packet->protocol == IPPROTO_TCP) {
         if ((void *)(tcp + 1) > end || packet->length < plain_header_size(packet) + sizeof(*tcp))
             return GO_ON;
-        steady = !(((const __u8 *)tcp)[13] & (SEGMENT_SYN | SEGMENT_FIN | SEGMENT_RST));
+        flags = ((const __u8 *)tcp)[13] & (SEGMENT_SYN | SEGMENT_ACK | SEGMENT_FIN | SEGMENT_RST);
     }
     if ((void *)(ports + 1) > end || packet->length < plain_header_size(packet) + sizeof(*ports) ||
         ETH_HLEN + packet->length > context->data_end - context->data)
         return GO_ON;
 
     const struct service_key key = {packet->destination, ports->dest, packet->protocol, false};
-    __u32 counter = 0, owner;
+    __u32 counter = 0;
     const __u64 view = find_in_slots(&key, &counter);
     const void *base = heap_base();
 
@@ -194,15 +194,16 @@ ALWAYS_INLINE int forward_common(struct xdp_md *context, const struct packet *pa
     const __u16 hash = flow_hash_port(packet->v6 ? source_hash_v6(packet->source.words)
                                                  : source_hash_v4(packet->source.words[3]),
                                       ports->source);
+    __u32 owner = bucket_at(base, view_table(view), hash & (view_buckets(view) - 1));
 
-    if (!(view & VIEW_REMEMBER))
-        owner = bucket_at(base, view_table(view), hash & (view_buckets(view) - 1));
-    else if (steady)
-        owner = recall_settled(&(struct flow){packet->source, packet->destination, ports->source,
-                                              ports->dest, packet->protocol},
-                               view);
-    else
-        return GO_ON;
+    if (view & VIEW_REMEMBER) {
+        const struct flow flow = {packet->source, packet->destination, ports->source, ports->dest,
+                                  packet->protocol};
+
+        owner = flags == SEGMENT_SYN   ? recall_new(&flow, view, owner)
+                : flags & ~SEGMENT_ACK ? BUCKET_EMPTY
+                                       : recall_open(&flow, view);
+    }
     if (owner >= BUCKET_OWNERLESS)
         return GO_ON;
 

@@ -71,6 +71,14 @@ ALWAYS_INLINE bool swap_memo(__u32 *memo, __u32 old, __u32 new)
     return __sync_val_compare_and_swap(memo, old, new) == old;
 }
 
+ALWAYS_INLINE bool take_free_memo(struct line *line, __u32 memo)
+{
+    for (int i = 0; i < LINE_MEMOS; i++)
+        if (!READ_ONCE(line->memos[i]) && swap_memo(&line->memos[i], 0, memo))
+            return true;
+    return false;
+}
+
 /* A SYN takes only a free memo, so a flood of them displaces nothing. Other packets may also take
  * the memo of a half-open connection, or room in the exact table. */
 STAGE int add_flow(const struct flow *flow, __u64 index_and_digest, __u32 number, __u32 lifetime,
@@ -82,9 +90,8 @@ STAGE int add_flow(const struct flow *flow, __u64 index_and_digest, __u32 number
 
     if (!line || number >= MEMO_NUMBERS)
         return add_exact(flow, index, number, lifetime, EVENT_OVERFLOW);
-    for (int i = 0; i < LINE_MEMOS; i++)
-        if (!READ_ONCE(line->memos[i]) && swap_memo(&line->memos[i], 0, memo))
-            return true;
+    if (take_free_memo(line, memo))
+        return true;
     if (syn) {
         count_in(&events, EVENT_NOT_REMEMBERED);
         return false;
@@ -193,19 +200,48 @@ ALWAYS_INLINE void follow_memo(const void *base, struct job *job, const struct p
         swap_memo(memo, value, touched);
 }
 
-/* The common case, in which there is nothing to write: an open connection that has had a packet
- * since its memo last aged. Returns the index of its target, or for any other case BUCKET_EMPTY. */
-STAGE int recall_settled(const struct flow *flow, __u64 view)
+/* The two common cases of recall(), which need no job. Each returns the index of the flow's target,
+ * or BUCKET_EMPTY, having changed nothing, if the case is another. */
+
+/* A SYN whose digest is new to its line, in a bucket that holds `owner`. */
+STAGE int recall_new(const struct flow *flow, __u64 view, __u32 owner)
 {
     const void *base = heap_base();
     struct place place;
-    __u32 memo;
+    __u32 value;
 
-    if (!flow || !base || !find_place(flow, &place) || place.line->n_exact ||
-        !find_memo(&place, &memo) ||
-        memo != memo_pack(place.digest, memo_number(memo), record_of(base, view)->lifetime))
+    if (!flow || !base || owner >= BUCKET_OWNERLESS || !find_place(flow, &place) ||
+        place.line->n_exact || find_memo(&place, &value))
         return BUCKET_EMPTY;
-    return member_at(base, view, memo_number(memo));
+
+    const __u32 number = target_at(base, view, owner)->number;
+
+    return number < MEMO_NUMBERS &&
+                   take_free_memo(place.line, memo_pack(place.digest, number, LIFETIME_OPENING))
+               ? owner
+               : BUCKET_EMPTY;
+}
+
+/* A packet that neither opens nor closes, of a flow with a memo. */
+STAGE int recall_open(const struct flow *flow, __u64 view)
+{
+    const void *base = heap_base();
+    struct place place;
+
+    if (!flow || !base || !find_place(flow, &place) || place.line->n_exact)
+        return BUCKET_EMPTY;
+
+    __u32 value, *memo = find_memo(&place, &value);
+
+    if (!memo || memo_lifetime(value) == LIFETIME_CLOSING)
+        return BUCKET_EMPTY;
+
+    const __u32 number = memo_number(value), member = member_at(base, view, number);
+    const __u32 touched = memo_pack(place.digest, number, record_of(base, view)->lifetime);
+
+    if (touched != value && member != BUCKET_EMPTY)
+        swap_memo(memo, value, touched);
+    return member;
 }
 
 /* Replaces the job's choice with the target that its flow has had, or remembers the choice. */
