@@ -4,7 +4,6 @@
 #include "cli/client.h"
 #include "cli/commands.h"
 #include "cli/output.h"
-#include "controller/planner/plan_file.h"
 #include "lib/document.h"
 #include "lib/model.h"
 

@@ -1,7 +1,7 @@
 /* What `tutti plan` shows: plans as JSON (see docs/planner.md), one for each mode. */
 #pragma once
 
-#include "controller/planner/plan.h"
+#include "controller/planner/plan_file.h"
 
 #define N_PLAN_MODES (PLAN_SOFTWARE + 1)
 

@@ -40,11 +40,6 @@ static G_GNUC_PRINTF(2, 3) void put(GString *page, const char *format, ...)
     g_string_append(page, html);
 }
 
-static double member_real(const json_t *json, const char *key)
-{
-    return json_number_value(json_object_get(json, key));
-}
-
 static void put_bars(GString *page, const struct comparison *comparison,
                      const struct plan_measure *measure)
 {

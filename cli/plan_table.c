@@ -30,7 +30,7 @@ const struct plan_measure plan_measures[] = {
 
 double plan_figure(const json_t *plan, const char *key)
 {
-    return json_number_value(json_object_get(json_object_get(plan, "summary"), key));
+    return member_real(json_object_get(plan, "summary"), key);
 }
 
 char *plan_figure_text(const json_t *plan, const struct plan_measure *measure)
@@ -52,7 +52,7 @@ json_t *plan_heaviest(const json_t *plan, size_t most)
     size_t i;
 
     json_array_foreach(services, i, service)
-        ARRAY_ADD(struct ranked, order, json_number_value(json_object_get(service, "gbps")), i);
+        ARRAY_ADD(struct ranked, order, member_real(service, "gbps"), i);
     g_array_sort(order, ranked_compare);
     for (i = 0; i < MIN(most, order->len); i++)
         json_array_append(heaviest,
@@ -87,7 +87,7 @@ static void print_services(const json_t *plan)
         const json_t *local = json_object_get(service, "local");
 
         grid_value(grid, json_object_get(service, "name"));
-        grid_cell(grid, "%.3g", json_number_value(json_object_get(service, "gbps")));
+        grid_cell(grid, "%.3g", member_real(service, "gbps"));
         grid_value(grid, json_object_get(service, "residual"));
         if (json_object_size(local) > 3)
             grid_cell(grid, "in %zu racks", json_object_size(local));

@@ -68,11 +68,6 @@ static void read_tables(const json_t *json, double *entries)
             entries[t] = member_int(json, switch_table_names[t]);
 }
 
-static double member_real(const json_t *json, const char *key)
-{
-    return json_number_value(json_object_get(json, key));
-}
-
 static bool add_switch(struct fabric_builder *builder, const json_t *json,
                        struct fabric_switch added, GError **error)
 {
