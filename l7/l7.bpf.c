@@ -54,6 +54,19 @@ struct {
     __uint(max_entries, RING_BYTES);
 } ring SEC(".maps");
 
+/* The kernel wakes the daemon only for a record at the head of the ring. Behind one that could
+ * wait, an urgent one has to insist, or it too waits for the next tick. */
+static bool ring_has_sleeper;
+
+ALWAYS_INLINE __u64 wakeup_flags(bool urgent)
+{
+    const bool insist = ring_has_sleeper;
+
+    if (insist == urgent)
+        ring_has_sleeper = !urgent;
+    return !urgent ? BPF_RB_NO_WAKEUP : insist ? BPF_RB_FORCE_WAKEUP : 0;
+}
+
 struct {
     __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
     __uint(max_entries, N_DROPS);
@@ -126,10 +139,10 @@ ALWAYS_INLINE bool write_ip(struct __sk_buff *skb, const struct addr *source,
                            .tot_len = be16(sizeof(ip) + length),
                            .frag_off = be16(IPV4_DONT_FRAGMENT),
                            .ttl = OUTGOING_TTL,
-                           .protocol = protocol};
+                           .protocol = protocol,
+                           .saddr = source->words[3],
+                           .daddr = destination->words[3]};
 
-        ip.saddr = source->words[3];
-        ip.daddr = destination->words[3];
         ipv4_set_checksum(&ip);
         return !bpf_skb_store_bytes(skb, ETH_HLEN, &ip, sizeof(ip), 0);
     }
@@ -280,7 +293,7 @@ __noinline int hand_over(struct __sk_buff *skb, enum arrival arrival)
 
     const __u32 length = from_client ? load_payload(skb, s) : 0;
 
-    if (bpf_ringbuf_output(&ring, segment, sizeof(*segment) + length, 0))
+    if (bpf_ringbuf_output(&ring, segment, sizeof(*segment) + length, wakeup_flags(true)))
         return drop(DROP_RING_FULL);
     return TC_ACT_STOLEN;
 }
@@ -382,7 +395,7 @@ ALWAYS_INLINE void tell(const struct flow *flow, struct segment *segment)
     const bool urgent = flow->mode & FLOW_WATCH || flow_is_overtaken(flow);
 
     segment->arrival = ARRIVAL_PASSED;
-    bpf_ringbuf_output(&ring, segment, sizeof(*segment), urgent ? 0 : BPF_RB_NO_WAKEUP);
+    bpf_ringbuf_output(&ring, segment, sizeof(*segment), wakeup_flags(urgent));
 }
 
 __noinline int from_client(struct __sk_buff *skb, __u32 index)
