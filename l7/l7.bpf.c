@@ -143,7 +143,7 @@ ALWAYS_INLINE bool write_ip(struct __sk_buff *skb, const struct addr *source,
                            .saddr = source->words[3],
                            .daddr = destination->words[3]};
 
-        ipv4_set_checksum(&ip);
+        ip.check = checksum_finish((__u32)bpf_csum_diff(NULL, 0, (__be32 *)&ip, sizeof(ip), 0));
         return !bpf_skb_store_bytes(skb, ETH_HLEN, &ip, sizeof(ip), 0);
     }
 
