@@ -30,7 +30,7 @@ if [[ $name == tutti ]]; then
     for command in $("$program" --help | sed -n '/^Commands:/,/^$/s/^  \([a-z]*\) .*/\1/p'); do
         echo ".SS $command"
         if [[ $command == testbed ]]; then
-            echo 'Runs a whole site on Mininet. See \fBtutti testbed \-\-help\fR.'
+            printf '%s\n' 'Runs a whole site on Mininet. See \fBtutti testbed \-\-help\fR.'
         else
             help '^Help' "$command" --help
         fi
