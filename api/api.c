@@ -20,6 +20,7 @@ static void on_progress(void *context)
 
 void api_drop_state(struct api *api)
 {
+    store_sync(api->store);
     state_free(g_steal_pointer(&api->state));
     api_recheck(api);
     api->term = 0;

@@ -23,6 +23,7 @@ struct api {
     uv_idle_t recheck;
     unsigned n_handles;
     int64_t next_flush;
+    bool unsynced_replies; /* Some of `waiting` are held for the disk. */
     bool closing;
 };
 

@@ -109,7 +109,9 @@ void request_conclude(struct request *request)
 {
     double seconds = json_number_value(json_object_get(request->query, "wait"));
     request->awaited.deadline = now_ms() + (int64_t)(seconds * 1000);
-    if (!try_reply(request, false))
+    bool synced = store_is_synced(request->api->store);
+    request->api->unsynced_replies |= !synced;
+    if (!synced || !try_reply(request, false))
         g_queue_push_tail_link(&request->api->waiting, &request->link);
 }
 

@@ -13,6 +13,7 @@ struct store {
     char *site_id;
     uint64_t revision;
     uint64_t failures;
+    bool deferring, unsynced;
 };
 
 struct store_batch *store_batch_new(void)
@@ -47,11 +48,32 @@ static bool commit_as(struct store *store, struct store_batch *batch, uint64_t r
                         g_strdup_printf("%" PRIu64, revision));
     bool done = store->backend->commit(store->self, batch->changes, error);
     store_batch_free(batch);
-    if (done)
-        store->revision = revision;
-    else
+    if (!done) {
         store->failures++;
-    return done;
+        return false;
+    }
+    store->revision = revision;
+    store->unsynced = store->backend->sync != NULL;
+    if (!store->deferring)
+        store_sync(store);
+    return true;
+}
+
+void store_defer(struct store *store, bool deferring)
+{
+    store->deferring = deferring;
+}
+
+bool store_is_synced(const struct store *store)
+{
+    return !store->unsynced;
+}
+
+void store_sync(struct store *store)
+{
+    if (store->unsynced)
+        store->backend->sync(store->self);
+    store->unsynced = false;
 }
 
 bool store_commit(struct store *store, struct store_batch *batch, GError **error)

@@ -45,6 +45,12 @@ void store_batch_free(struct store_batch *batch);
  * on as if none was made. A controller that is not the leader always fails. */
 bool store_commit(struct store *store, struct store_batch *batch, GError **error);
 
+/* Lets several commits share one sync of the disk. While deferring, a commit survives a power cut
+ * only after store_sync(), so nobody may be told of it before. */
+void store_defer(struct store *store, bool deferring);
+bool store_is_synced(const struct store *store);
+void store_sync(struct store *store);
+
 /* Calls `visit` for each key that starts with `prefix`, in order, until one returns false. */
 typedef bool store_visitor(void *context, const char *key, const char *value, GError **error);
 bool store_scan(struct store *store, const char *prefix, store_visitor *visit, void *context,

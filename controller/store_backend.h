@@ -14,6 +14,9 @@ struct store_backend {
     bool (*scan)(void *self, const char *prefix, store_visitor *visit, void *context,
                  GError **error);
 
+    /* Makes every commit so far durable. NULL if each is so by itself. */
+    void (*sync)(void *self);
+
     /* All NULL for a store that only one controller can open. */
     uint64_t (*term)(void *self);
     bool (*take_over)(void *self, uint64_t term, GError **error);

@@ -1,10 +1,13 @@
 /* The store in one SQLite file, which one controller holds locked for as long as it runs. */
 #include "controller/store_backend.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <sqlite3.h>
 #include <string.h>
 #include <unistd.h>
+
+#include "lib/log.h"
 
 #define APPLICATION_ID 1953854580 /* "tutt" */
 
@@ -64,7 +67,7 @@ static bool check_owner(struct database *db, GError **error)
 static bool prepare(struct database *db, GError **error)
 {
     static const char set_up[] =
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -16384;"
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA cache_size = -16384;"
         "PRAGMA journal_size_limit = 16777216; BEGIN EXCLUSIVE;"
         "CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value TEXT NOT NULL);"
         "PRAGMA application_id = " G_STRINGIFY(APPLICATION_ID) "; COMMIT";
@@ -150,6 +153,19 @@ static bool database_commit(void *self, GHashTable *changes, GError **error)
     return false;
 }
 
+/* With synchronous = NORMAL, SQLite syncs around checkpoints and leaves the log's commits to us.
+ * After a failed sync nobody knows what the disk holds, and only a fresh start can find out. */
+static void database_sync(void *self)
+{
+    struct database *db = self;
+    sqlite3_file *log = NULL;
+    sqlite3_file_control(db->handle, "main", SQLITE_FCNTL_JOURNAL_POINTER, &log);
+    if (log && log->pMethods && log->pMethods->xSync(log, SQLITE_SYNC_NORMAL) != SQLITE_OK) {
+        log_error("cannot sync %s: %s", db->path, g_strerror(errno));
+        _exit(1);
+    }
+}
+
 static bool database_scan(void *self, const char *prefix, store_visitor *visit, void *context,
                           GError **error)
 {
@@ -179,4 +195,5 @@ const struct store_backend store_sqlite = {
     .close = database_close,
     .commit = database_commit,
     .scan = database_scan,
+    .sync = database_sync,
 };
