@@ -108,7 +108,8 @@ def assert_unbroken(report):
 def test_no_connection_breaks(tb):
     storm = Storm(tb)
     bound = SOAK_SECONDS + 240
-    inbound = tb.traffic(*storm.services, connections=1000, rate=100, interval_ms=500, seconds=bound)
+    inbound = tb.traffic(*storm.services, connections=1000, rate=100, interval_ms=500,
+                         seconds=bound)
     outside = tb.echo(tb.client)
     outbound = tb.traffic(f"tcp:{endpoint(tb.client.ip(), outside.port)}",
                           node=storm.servers[0].node, connections=50, rate=5, seconds=bound)
