@@ -16,24 +16,26 @@ def bench_dead_backend(tb, figure):
                                  ("default checks", {}, 1000)):
         steady, *doomed = tb.echoes(11)
         service = tb.service([steady], health=health)
-        samples = []
+        deaths = {}
         for server in doomed:
             service.update(backends=[steady, server.backend(weight=100)])
             probe = tb.probe(service)
             time.sleep(random.uniform(0, health.get("interval_ms", 250) / 1000))
-            death = time.monotonic()
+            deaths[probe] = time.monotonic()
             server.stop()
             served = probe.report()["backends"].get(steady.name, 0)
             wait_for(lambda: probe.report()["backends"].get(steady.name, 0) > served + 20,
                      "the steady backend to take over")
-            samples.append((max(probe.stop()["lost_at"]) - death) * 1000)
+            probe.process.terminate()
+        samples = [(max(probe.wait()["lost_at"]) - at) * 1000 for probe, at in deaths.items()]
         figure(f"Last connection sent to a dead backend, {name}", samples, "ms", at_most=target)
 
 
-def batch_means(times, batches=5):
-    """In milliseconds."""
-    size = len(times) // batches
-    return [1000 * mean(times[i * size:(i + 1) * size]) for i in range(batches)]
+def half_means(times):
+    """The mean of each half of a run, in milliseconds: their median is the mean of the whole.
+    Queues near saturation change too slowly for shorter parts to say anything."""
+    half = len(times) // 2
+    return [1000 * mean(part) for part in (times[:half], times[half:])]
 
 
 def hunt_model(load, threshold):
@@ -51,7 +53,7 @@ def hunt_model(load, threshold):
 
 
 def bench_hunt(tb, figure):
-    load, service_s, threshold, seconds = 0.87, 0.02, 3, 30
+    load, service_s, threshold, seconds = 0.87, 0.02, 3, 45
     loop, draw = Loop(), random.Random(1)
     services = [
         tb.service([Sleeper(loop, host, port, 1).backend for host in tb.hosts], health=UNCHECKED,
@@ -61,7 +63,7 @@ def bench_hunt(tb, figure):
                                (tb.port(), {"dispatch": "hunt", "hunt": {"threshold": "dynamic"}}))]
     requests = poisson_requests(draw, load * len(tb.hosts) / service_s, seconds,
                                 lambda: draw.expovariate(1 / service_s))
-    hashed, static, dynamic = map(batch_means, play(loop, tb.client, services, requests, 5))
+    hashed, static, dynamic = map(half_means, play(loop, tb.client, services, requests, 5))
     model = 1000 * service_s * hunt_model(load, threshold)
     figure(f"Mean response time at 87% load, hunt with threshold {threshold}", static, "ms",
            peer="hashing", peer_samples=hashed, at_most=round(1 / 2.3, 3),
@@ -91,7 +93,7 @@ def bench_adaptive(tb, figure):
     services = [service()] + [
         service(dispatch="adaptive", adaptive={"classes": m, "interval_ms": 100}) for m in (4, 1)]
     requests = poisson_requests(draw, load * sum(capacities) / mean_s, seconds, size)
-    hashed, four, one = map(batch_means, play(loop, tb.client, services, requests, 3))
+    hashed, four, one = map(half_means, play(loop, tb.client, services, requests, 3))
     figure("Mean completion time, adaptive with 4 classes", four, "ms", peer="equal hashing",
            peer_samples=hashed, at_most=0.8,
            note="Four backends of capacity 8 and four of 16, at 65% of their total capacity, with "
