@@ -1,4 +1,4 @@
-"""Long HTTP, WebSocket and TLS connections that check every byte, and the servers that they talk to."""
+"""Long HTTP, WebSocket and TLS connections that check every byte, and their servers."""
 
 import base64
 import hashlib
@@ -78,9 +78,9 @@ class Application(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         if not self.headers["Upgrade"]:
             return self.answer(self.path.encode())
+        accept = websocket_accept(self.headers["Sec-WebSocket-Key"])
         self.wfile.write(("HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\n"
-                          "Upgrade: websocket\r\nSec-WebSocket-Accept: "
-                          f"{websocket_accept(self.headers['Sec-WebSocket-Key'])}\r\n\r\n").encode())
+                          f"Upgrade: websocket\r\nSec-WebSocket-Accept: {accept}\r\n\r\n").encode())
         self.close_connection = True
         while head := self.rfile.read(6):
             masked = read_exactly(self.rfile, head[1] & 127)
