@@ -128,7 +128,7 @@ def bench_idle_connections(tb, figure):
     wait_for(lambda: not any(node.metric("tutti_l7_busy_connections") for node in tb.l7s), "quiet")
 
     held = sum(node.metric("tutti_l7_connections") for node in tb.l7s)
-    assert held >= 100_000
+    assert held >= holders * each
     grown = sum(map(anonymous_memory, tb.l7s)) - before
     figure("L7: memory for each of 100,000 idle connections",
            grown / held + tb.l7s[0].metric("tutti_l7_flow_bytes"), "bytes", at_most=512,
