@@ -90,10 +90,15 @@ static bool open_socket(const struct addr *address, int *fd, GError **error)
     set_option(*fd, SOL_SOCKET, SO_RCVBUFFORCE, SOCKET_BUFFER);
     set_option(*fd, SOL_SOCKET, SO_SNDBUFFORCE, SOCKET_BUFFER);
     set_option(*fd, IPPROTO_IP, IP_FREEBIND, true); /* At boot the address may be yet to come. */
+
+    /* No checksum, as in the rest of the tunnel. Over a veth, one that was left to offload would be
+     * finished only after the probe had been turned into its reply, and wrongly. */
     if (addr_is_v4(address)) {
         set_option(*fd, IPPROTO_IP, IP_TOS, NETWORK_CONTROL);
+        set_option(*fd, SOL_SOCKET, SO_NO_CHECK, true);
     } else {
         set_option(*fd, IPPROTO_IPV6, IPV6_TCLASS, NETWORK_CONTROL);
+        set_option(*fd, IPPROTO_UDP, UDP_NO_CHECK6_TX, true);
         set_option(*fd, IPPROTO_UDP, UDP_NO_CHECK6_RX, true);
     }
     return (*fd >= 0 && bind(*fd, (struct sockaddr *)&local, size) == 0) ||
