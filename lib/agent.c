@@ -113,9 +113,14 @@ static void on_retry(uv_timer_t *timer)
     catch_up(timer->data);
 }
 
-static void on_caught_up(void *agent)
+/* A lease ends with its session: the next controller may start from older adaptive tables. */
+static void on_caught_up(void *context)
 {
+    struct agent *agent = context;
+
     catch_up(agent);
+    if (agent->ops->renew && !uplink_is_open(agent->uplink))
+        agent->ops->renew(agent->self, 0);
 }
 
 static void on_opened(void *context)
