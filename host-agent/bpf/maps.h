@@ -7,6 +7,7 @@
 #include <bpf/bpf_helpers.h>
 
 #include "host-agent/layout.h"
+#include "lib/bpf_map.h"
 
 /* A function that the verifier checks once, not once for each way to reach it. It must test its
  * pointer arguments for NULL, and return a number. Linux 6.1 rounds each frame up to 32 bytes, and
@@ -19,15 +20,6 @@
 
 /* On to the next filter, and then to the stack or the wire. */
 #define PASS TC_ACT_UNSPEC
-
-#define MAP(name, kind, key_type, value_type, entries, flags)                                      \
-    struct {                                                                                       \
-        __uint(type, BPF_MAP_TYPE_##kind);                                                         \
-        __uint(key_size, sizeof(key_type));                                                        \
-        __uint(value_size, sizeof(value_type));                                                    \
-        __uint(max_entries, entries);                                                              \
-        __uint(map_flags, flags);                                                                  \
-    } name SEC(".maps")
 
 struct trie_key {
     __u32 length;

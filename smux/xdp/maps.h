@@ -5,6 +5,7 @@
 
 #include <bpf/bpf_helpers.h>
 
+#include "lib/bpf_map.h"
 #include "lib/packet.h"
 #include "lib/tunnel.h"
 #include "smux/connections.h"
@@ -29,15 +30,6 @@ const volatile __u32 digest_mask;
 
 struct mux mux;
 struct entry slots[N_SLOTS] __attribute__((aligned(64)));
-
-#define MAP(name, kind, key_type, value_type, entries, flags)                                      \
-    struct {                                                                                       \
-        __uint(type, BPF_MAP_TYPE_##kind);                                                         \
-        __uint(key_size, sizeof(key_type));                                                        \
-        __uint(value_size, sizeof(value_type));                                                    \
-        __uint(max_entries, entries);                                                              \
-        __uint(map_flags, flags);                                                                  \
-    } name SEC(".maps")
 
 struct prefix_key {
     __u32 length;
