@@ -51,17 +51,11 @@ static void learn(int flow, uint32_t backend, const char *from)
         XDP_DROP);
 }
 
-/* Runs the clock of the ageing on, from the real time. */
-static struct ageing *age(int seconds)
+/* Runs the ageing's clock on, a second at a time. */
+static void age(struct ageing *ageing, int64_t *clock, int seconds)
 {
-    static struct ageing *ageing;
-    const int64_t start = now_ms();
-
-    ageing_free(ageing);
-    ageing = ageing_new(rig.program, start);
-    for (int64_t t = 0; t <= seconds * 1000; t += 1000)
-        ageing_advance(ageing, start + t);
-    return ageing;
+    while (seconds--)
+        ageing_advance(ageing, *clock += 1000);
 }
 
 static void a_connection_keeps_its_backend_as_the_pool_changes(void **state UNUSED)
@@ -194,22 +188,27 @@ static void idle_connections_age_by_their_state(void **state UNUSED)
         }
     }
 
-    const struct ageing *ageing = age(20);
+    /* The clock starts at the time with which the program has stamped the exact table. The hand may
+     * then stand anywhere, so each count is one that holds wherever it does. */
+    int64_t clock = now_ms();
+    struct ageing *ageing = ageing_new(rig.program, clock);
 
+    age(ageing, &clock, 20);
     assert_int_equal(ageing_memos(ageing), 15);
     assert_int_equal(ageing_exacts(ageing), 5);
-    ageing = age(490);
+    age(ageing, &clock, 470);
     assert_int_equal(ageing_memos(ageing), 8);
     assert_int_equal(ageing_exacts(ageing), 2);
     give_all(service, 1);
     for (int round = 0; round < 3; round++) {
         assert_int_equal(ack(0), 100);
-        age(500);
+        age(ageing, &clock, 500);
     }
-    ageing = age(1040);
+    age(ageing, &clock, 540);
     assert_int_equal(ageing_memos(ageing) + ageing_exacts(ageing), 0);
     assert_int_equal(rig.program->lines[0].n_exact, 0);
     assert_int_equal(ack(0), 101);
+    ageing_free(ageing);
 }
 
 static void colliding_digests_misdeliver_nothing(void **state UNUSED)
