@@ -9,7 +9,7 @@
 
 #define FIRST_FREE_PORT 1024
 #define REMAP_TRIES 16
-#define SNAT_TRIES 64
+#define SNAT_TRIES 128    /* Every port of one block. */
 #define SNAT_EASY_TRIES 8 /* Needing more means that about two thirds of the ports are taken. */
 
 /* The state of the host's TCP socket that would get a packet of this flow, or 0. */
@@ -220,8 +220,9 @@ VERIFIED_ONCE int open_direct(struct __sk_buff *skb, const struct view *view)
     return PASS;
 }
 
-/* Tries to give the draft a random port of its blocks. A port serves many remote ends at once. */
-VERIFIED_ONCE int try_snat_port(void)
+/* Tries to give the draft the port at this place, counted round, of a random one of its blocks. A
+ * port serves many remote ends at once. */
+VERIFIED_ONCE int try_snat_port(__u32 place)
 {
     struct connection *connection = scratch_connection();
 
@@ -235,12 +236,11 @@ VERIFIED_ONCE int try_snat_port(void)
         return false;
 
     struct flow *outside = &connection->outside;
-    const __u32 random = bpf_get_prandom_u32();
-    const __u32 block = (random >> 16) % source->n_blocks & (MAX_PORT_BLOCKS - 1);
+    const __u32 block = bpf_get_prandom_u32() % source->n_blocks & (MAX_PORT_BLOCKS - 1);
 
     outside->local = source->vip;
     outside->local_port =
-        be16(source->blocks[block].first + (random & (source->blocks[block].count - 1)));
+        be16(source->blocks[block].first + (place & (source->blocks[block].count - 1)));
 
     const struct connection *holder = find_outside(outside);
 
@@ -270,10 +270,14 @@ VERIFIED_ONCE int open_snat(struct __sk_buff *skb, const struct view *view)
     assign_backend(connection, source->slot);
     connection->flags = CONNECTION_SNAT;
     note_syn(connection, view);
-    for (int i = 0; !try_snat_port(); i++) {
-        if (i >= SNAT_EASY_TRIES)
+
+    /* With an odd stride no place is tried twice. */
+    const __u32 start = bpf_get_prandom_u32(), stride = start >> 16 | 1;
+
+    for (__u32 tries = 1; !try_snat_port(start + tries * stride); tries++) {
+        if (tries > SNAT_EASY_TRIES)
             backend->short_of_ports = true;
-        if (i == SNAT_TRIES)
+        if (tries == SNAT_TRIES)
             return drop(DROP_NO_PORT);
     }
     count(EVENT_SNAT);

@@ -266,21 +266,21 @@ TEST(snat_leaves_the_site_and_direct_replies_alone)
 TEST(snat_asks_for_ports_before_it_runs_out)
 {
     bool used[128] = {0};
-    uint16_t port = 1;
 
     use_snat();
-    for (; !rig_slot(LOCAL)->short_of_ports; port++) {
+    for (size_t port = 1; port <= G_N_ELEMENTS(used); port++) {
         const struct outcome sent =
             egress(ETHERNET(UDP(with_port(inner.backend, port), inner.client)));
 
         assert_int_equal(sent.verdict, PASS);
         assert_false(used[source_port_of(&sent.frame) - BLOCK_FIRST]);
         used[source_port_of(&sent.frame) - BLOCK_FIRST] = true;
+        if (port <= 8)
+            assert_false(rig_slot(LOCAL)->short_of_ports);
     }
-    for (; port <= 200; port++)
-        egress(ETHERNET(UDP(with_port(inner.backend, port), inner.client)));
-    assert_int_equal(rig_events(EVENT_SNAT) + rig_drops(DROP_NO_PORT), 200);
-    assert_true(rig_events(EVENT_SNAT) <= 128);
+    assert_true(rig_slot(LOCAL)->short_of_ports);
+    assert_int_equal(rig_events(EVENT_SNAT), G_N_ELEMENTS(used));
+    assert_drops(egress(ETHERNET(UDP(with_port(inner.backend, 200), inner.client))), DROP_NO_PORT);
 
     /* The same ports serve another remote end. */
     assert_int_equal(egress(ETHERNET(UDP(inner.backend, with_port(inner.client, 53)))).verdict,
