@@ -194,11 +194,22 @@ static void isolate(void)
     close(fd);
 }
 
+/* Each CPU that adds to an LRU map sets entries aside, and a few would use up the rig's small ones.
+ */
+static void keep_to_one_cpu(void)
+{
+    cpu_set_t cpus = {0};
+
+    CPU_SET(sched_getcpu(), &cpus);
+    g_assert(sched_setaffinity(0, sizeof cpus, &cpus) == 0);
+}
+
 int rig_run(const char *name, const struct CMUnitTest *tests, size_t count)
 {
     int failed = 0;
 
     isolate();
+    keep_to_one_cpu();
     guests = prefixes("10.8.0.0/24", "fd00:8::/64");
     rack.prefixes = prefixes("10.1.0.0/16", "fd00:1::/32");
     rig.self.address = address_of(outers[0].host, NULL);

@@ -75,7 +75,7 @@ TEST(what_an_isolated_candidate_may_hold_is_not_reset)
 TEST(no_reset_is_sent_without_the_lease_or_for_a_reset)
 {
     assert_drops(relay(DELIVER(TCP(inner.client, inner.vip, .flags = RST))), DROP_NO_CONNECTION);
-    datapath_renew(rig.datapath, now_ms() - 100);
+    datapath_renew(rig.datapath, now_ms() / 2);
     assert_drops(relay(DELIVER(SEGMENT)), DROP_NO_LEASE);
     rig_connect();
 }
@@ -184,11 +184,17 @@ TEST(a_mux_that_remembers_is_taught_once_a_second)
     assert_int_equal(bind(tap, (const struct sockaddr *)&loopback, sizeof loopback), 0);
     rig.service.settings.remember = true;
     rig_bucket(LOCAL, NO_BACKEND, 1 << HIGH);
+
+    const int64_t start = now_ms();
+
     relay(DELIVER(SEGMENT));
     for (int i = 0; i < 3; i++)
         assert_sends(relay(DELIVER(SEGMENT)), TO(outer.high, SEGMENT, .kind = TUNNEL_ASK_CACHED,
                                                  .backend = ID(HIGH), .hops = 1));
-    assert_int_equal(rig_events(EVENT_TAUGHT), 1);
+
+    const uint64_t taught = rig_events(EVENT_TAUGHT);
+
+    assert_in_range(taught, 1, 1 + (now_ms() - start) / 1000);
     sent.length = recv(tap, sent.bytes, sizeof sent.bytes, 0);
     close(tap);
     assert_frame_equal(sent, ETHERNET(TUNNEL(SEGMENT, with_port(outer.host, 50000),
@@ -197,7 +203,7 @@ TEST(a_mux_that_remembers_is_taught_once_a_second)
                                       .returned = true));
     rig_age(2);
     relay(DELIVER(SEGMENT));
-    assert_int_equal(rig_events(EVENT_TAUGHT), 2);
+    assert_int_equal(rig_events(EVENT_TAUGHT), taught + 1);
 }
 
 static void hunt(uint32_t threshold)
