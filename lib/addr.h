@@ -6,13 +6,6 @@
 #include "lib/ip.h"
 #include "lib/util.h"
 
-/* The length counts all 128 bits, so 10.0.0.0/8 has 104. With its length first and in 32 bits, a
- * prefix is also the key of a BPF LPM trie. */
-struct prefix {
-    uint32_t length;
-    struct addr addr;
-};
-
 /* Returned by value, so `addr_text(&a).s` lasts to the end of the statement that holds it. */
 struct addr_text {
     char s[64];

@@ -1,4 +1,5 @@
-/* An IP address of either family, for BPF and user space alike. IPv4 is held as ::ffff:a.b.c.d. */
+/* IP addresses and prefixes of either family, for BPF and user space. IPv4 is held as
+ * ::ffff:a.b.c.d. */
 #pragma once
 
 #include <linux/types.h>
@@ -17,6 +18,13 @@ struct addr {
         __u8 bytes[16];
         __be32 words[4];
     };
+};
+
+/* The length counts all 128 bits, so 10.0.0.0/8 has 104. With its length first and in 32 bits, a
+ * prefix is also the key of a BPF LPM trie. */
+struct prefix {
+    __u32 length;
+    struct addr addr;
 };
 
 ALWAYS_INLINE struct addr addr_from_v4(__be32 v4)

@@ -48,6 +48,7 @@
 #define IPV4_OFFSET_MASK 0x1fff
 #define IPV6_MORE_FRAGMENTS 0x0001
 #define IPV6_OFFSET_MASK 0xfff8
+#define IPV6_ROUTING_SEGMENTS 4 /* The type of RFC 8754's routing header. */
 #define ECN_MASK 0x03
 #define ECN_CONGESTED 0x03
 

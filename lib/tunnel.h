@@ -14,6 +14,11 @@
 #define TUNNEL_OVERHEAD_V4 50
 #define TUNNEL_OVERHEAD_V6 70
 
+/* In place of the id of a backend with no agent. Its VXLAN device takes frames for one address,
+ * which must not be the inner source address: Linux takes a frame from its own address for a loop.
+ */
+#define TUNNEL_STOCK_DEVICE 0xffffffff
+
 enum tunnel_kind {
     TUNNEL_DELIVER,     /* Mux to host: `backend` is the mux's choice. */
     TUNNEL_HANDOFF,     /* Switch to SMux or to a transient address: balance this for me. */
@@ -31,7 +36,7 @@ struct tunnel_header {
     __be32 flags;
     __be32 vni; /* TUNNEL_VNI << 8 */
 
-    /* The inner destination MAC. For a backend with no agent it is 02:00:ff:ff:ff:ff. */
+    /* The inner destination MAC. */
     __u8 destination_mark;
     __u8 kind;
     __be32 backend;

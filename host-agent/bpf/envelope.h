@@ -6,7 +6,6 @@
 #include "lib/tunnel.h"
 
 #define DEFAULT_TTL 64
-#define ROUTING_TYPE_SEGMENTS 4
 #define IPV6_EXTRA_BYTES (sizeof(struct ipv6hdr) - sizeof(struct iphdr))
 
 struct envelope {
@@ -97,7 +96,7 @@ VERIFIED_ONCE int restart_route(struct __sk_buff *skb, __u32 v6, const struct ad
     if (!ip || !host)
         return false;
     ip->hop_limit = DEFAULT_TTL;
-    if (ip->nexthdr != IPPROTO_ROUTING || !route || route->type != ROUTING_TYPE_SEGMENTS ||
+    if (ip->nexthdr != IPPROTO_ROUTING || !route || route->type != IPV6_ROUTING_SEGMENTS ||
         route->length < 2)
         return false;
     route->segments_left = 0;

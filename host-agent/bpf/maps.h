@@ -21,11 +21,6 @@
 /* On to the next filter, and then to the stack or the wire. */
 #define PASS TC_ACT_UNSPEC
 
-struct trie_key {
-    __u32 length;
-    struct addr address;
-};
-
 struct datagram {
     struct addr source, destination;
     __u32 id, protocol;
@@ -56,10 +51,10 @@ MAP(snat_sources, HASH, struct addr, struct snat_source, MAX_LOCAL_BACKENDS, BPF
 /* Backends whose direct connections no socket of this host shows: guests', and UDP ones. */
 MAP(hidden, HASH, struct endpoint, __u32, MAX_LOCAL_BACKENDS, BPF_F_NO_PREALLOC);
 
-MAP(fabric, LPM_TRIE, struct trie_key, __u32, 65536, BPF_F_NO_PREALLOC);
-MAP(racks, LPM_TRIE, struct trie_key, __u32, 65536, BPF_F_NO_PREALLOC);
-MAP(locals, LPM_TRIE, struct trie_key, __u32, 65536, BPF_F_NO_PREALLOC);    /* Host and guests. */
-MAP(interior, LPM_TRIE, struct trie_key, __u32, 131072, BPF_F_NO_PREALLOC); /* Needs no SNAT. */
+MAP(fabric, LPM_TRIE, struct prefix, __u32, 65536, BPF_F_NO_PREALLOC);
+MAP(racks, LPM_TRIE, struct prefix, __u32, 65536, BPF_F_NO_PREALLOC);
+MAP(locals, LPM_TRIE, struct prefix, __u32, 65536, BPF_F_NO_PREALLOC);    /* Host and guests. */
+MAP(interior, LPM_TRIE, struct prefix, __u32, 131072, BPF_F_NO_PREALLOC); /* Needs no SNAT. */
 
 MAP(meters, PERCPU_HASH, struct meter_key, struct meter, 65536, BPF_F_NO_PREALLOC);
 MAP(drops, PERCPU_ARRAY, __u32, __u64, N_DROP_REASONS, 0);
@@ -87,7 +82,7 @@ ALWAYS_INLINE void count(enum host_event event)
 /* The value of the longest prefix that holds the address, or 0. */
 ALWAYS_INLINE __u32 trie_find(void *trie, const struct addr *address)
 {
-    const struct trie_key key = {128, *address};
+    const struct prefix key = {128, *address};
     const __u32 *value = bpf_map_lookup_elem(trie, &key);
 
     return value ? *value : 0;

@@ -12,7 +12,6 @@
 #define HUNT_MOST (HUNT_WINDOW * 6 / 10)
 
 #define TEACH_INTERVAL_NS NS_PER_S
-#define STOCK_DEVICE 0xffffffff /* Stands for the id of any backend with no agent. */
 
 /* Takes the translated packet out of the tunnel and hands it to the host's stack. */
 ALWAYS_INLINE int unwrap(struct __sk_buff *skb, const struct envelope *envelope,
@@ -33,7 +32,7 @@ ALWAYS_INLINE int forward(struct __sk_buff *skb, struct envelope *envelope, enum
     const bool agentless = peer->traits & PEER_AGENTLESS;
 
     envelope->kind = agentless ? TUNNEL_DELIVER : kind;
-    envelope->backend = agentless ? STOCK_DEVICE : peer->id;
+    envelope->backend = agentless ? TUNNEL_STOCK_DEVICE : peer->id;
     envelope->hops++;
     return send_to(skb, envelope, &peer->host);
 }

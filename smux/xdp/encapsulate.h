@@ -6,7 +6,6 @@
 
 #define HOP_LIMIT 64
 #define FIRST_SOURCE_PORT 0xc000
-#define ROUTING_TYPE_SEGMENTS 4
 
 struct segment_header {
     __u8 next, length, type, left, last, flags;
@@ -156,7 +155,7 @@ ALWAYS_INLINE int encapsulate_v6(struct xdp_md *context, const struct delivery *
         *(struct segment_header *)(ip + 1) = (struct segment_header){
             .next = IPPROTO_UDP,
             .length = sizeof(struct segment_header) / 8 - 1,
-            .type = ROUTING_TYPE_SEGMENTS,
+            .type = IPV6_ROUTING_SEGMENTS,
             .left = 1,
             .last = 1,
             .segments = {*second, *host},
@@ -171,11 +170,9 @@ ALWAYS_INLINE bool target_is_local(const struct target *target)
                          : addr_equal(&target->host6, &mux.address6);
 }
 
-/* A stock VXLAN device has one address, whichever backend is behind it. It is not the inner source
- * address, since Linux takes a frame from its own address for a loop. */
 ALWAYS_INLINE __be32 target_backend(const struct target *target, __u64 view)
 {
-    return view & VIEW_WIDE && target->agentless ? ~0u : target->backend;
+    return view & VIEW_WIDE && target->agentless ? TUNNEL_STOCK_DEVICE : target->backend;
 }
 
 /* The largest packet that fits the tunnel to a target. */

@@ -31,16 +31,11 @@ const volatile __u32 digest_mask;
 struct mux mux;
 struct entry slots[N_SLOTS] __attribute__((aligned(64)));
 
-struct prefix_key {
-    __u32 length;
-    struct addr addr;
-};
-
 MAP(directory, HASH, struct service_key, struct entry, MAX_ENTRIES, BPF_F_NO_PREALLOC);
 MAP(heap, ARRAY, __u32, __u64, 1, BPF_F_MMAPABLE);
 MAP(vips, HASH, struct addr, __u8, MAX_SERVICES, BPF_F_NO_PREALLOC);
-MAP(pools, LPM_TRIE, struct prefix_key, __u8, MAX_PREFIXES, BPF_F_NO_PREALLOC);
-MAP(fabric, LPM_TRIE, struct prefix_key, __u8, MAX_PREFIXES, BPF_F_NO_PREALLOC);
+MAP(pools, LPM_TRIE, struct prefix, __u8, MAX_PREFIXES, BPF_F_NO_PREALLOC);
+MAP(fabric, LPM_TRIE, struct prefix, __u8, MAX_PREFIXES, BPF_F_NO_PREALLOC);
 MAP(lines, ARRAY, __u32, struct line, 0, BPF_F_MMAPABLE);
 MAP(exacts, HASH, struct flow, struct exact, 0, 0);
 MAP(datagrams, LRU_HASH, struct datagram, struct datagram_ports, 65536, 0);
@@ -123,5 +118,5 @@ ALWAYS_INLINE const struct target *target_at(const void *base, __u64 view, __u32
 
 ALWAYS_INLINE bool in_prefixes(void *map, const struct addr *addr)
 {
-    return bpf_map_lookup_elem(map, &(struct prefix_key){128, *addr});
+    return bpf_map_lookup_elem(map, &(struct prefix){128, *addr});
 }
