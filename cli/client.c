@@ -1,14 +1,13 @@
 #include "cli/client.h"
 
-#include <curl/curl.h>
 #include <glob.h>
 #include <string.h>
 #include <unistd.h>
 
 #include "cli/output.h"
+#include "lib/remote.h"
 #include "lib/schema.h"
 
-#define LOCAL_SOCKET "/run/tutti/api.sock"
 #define TESTBED_SOCKETS "/run/tutti/testbed/%s/controller-*/api.sock"
 
 #define CONNECT_TIMEOUT_MS 2000
@@ -73,37 +72,15 @@ static char **local_servers(GError **error)
     return g_strv_builder_end(found);
 }
 
-static char **find_servers(GError **error)
-{
-    const char *list = setting(server_list, "TUTTI_SERVER");
-    if (!list)
-        return local_servers(error);
-    g_auto(GStrv) servers = g_strsplit(list, ",", -1);
-    for (char **server = servers; *server; server++) {
-        if (!g_str_has_prefix(g_strstrip(*server), "http://") &&
-            !g_str_has_prefix(*server, "https://") && !g_str_has_prefix(*server, "unix:")) {
-            fail(error, ERROR_INVALID,
-                 "the server \"%s\" must start with https://, http:// or unix:", *server);
-            return NULL;
-        }
-        if (g_str_has_suffix(*server, "/"))
-            (*server)[strlen(*server) - 1] = '\0';
-    }
-    return g_steal_pointer(&servers);
-}
-
 static bool add_token(GError **error)
 {
-    g_autofree char *token = token_file ? NULL : g_strdup(setting(NULL, "TUTTI_TOKEN"));
-    if (token_file && !g_file_get_contents(token_file, &token, NULL, error))
-        return false;
-    if (!token)
+    const char *token = setting(NULL, "TUTTI_TOKEN");
+    if (!token_file && !token)
         return true;
-    if (!*g_strstrip(token) || strpbrk(token, "\r\n"))
-        return fail(error, ERROR_INVALID, "the token must be one line");
-    g_autofree char *header = g_strconcat("Authorization: Bearer ", token, NULL);
-    client.headers = curl_slist_append(client.headers, header);
-    return true;
+    g_autofree char *header = remote_authorization(token_file, token, error);
+    if (header)
+        client.headers = curl_slist_append(client.headers, header);
+    return header;
 }
 
 static bool prepare(GError **error)
@@ -112,7 +89,8 @@ static bool prepare(GError **error)
         return true;
     if (!(timeout_s > 0 && timeout_s <= 1e6))
         return fail(error, ERROR_INVALID, "--timeout must be above 0 and at most a million");
-    client.servers = find_servers(error);
+    const char *list = setting(server_list, "TUTTI_SERVER");
+    client.servers = list ? remote_servers(list, error) : local_servers(error);
     if (!client.servers || !add_token(error))
         return false;
     client.headers = curl_slist_append(client.headers, "Content-Type: application/json");
@@ -162,23 +140,14 @@ static int on_transfer(void *context, curl_off_t a UNUSED, curl_off_t b UNUSED, 
 static CURLcode transfer(const char *server, struct call *call, char *cause)
 {
     CURL *curl = client.curl;
-    bool local = g_str_has_prefix(server, "unix:");
-    g_autofree char *url = g_strconcat(local ? "http://tutti" : server, call->path, NULL);
-    const char *authority = setting(ca_file, "TUTTI_CA_FILE");
 
     curl_easy_reset(curl);
-    curl_easy_setopt(curl, CURLOPT_URL, url);
-    curl_easy_setopt(curl, CURLOPT_UNIX_SOCKET_PATH, local ? server + strlen("unix:") : NULL);
-    curl_easy_setopt(curl, CURLOPT_PROXY, ""); /* Like the agents, it goes straight there. */
+    remote_aim(curl, server, call->path, setting(ca_file, "TUTTI_CA_FILE"));
     curl_easy_setopt(curl, CURLOPT_PATH_AS_IS, 1L);
     curl_easy_setopt(curl, CURLOPT_CUSTOMREQUEST, call->method);
     curl_easy_setopt(curl, CURLOPT_HTTPHEADER, client.headers);
     if (call->body)
         curl_easy_setopt(curl, CURLOPT_POSTFIELDS, call->body);
-    if (authority) {
-        curl_easy_setopt(curl, CURLOPT_CAINFO, authority);
-        curl_easy_setopt(curl, CURLOPT_CAPATH, NULL);
-    }
     curl_easy_setopt(curl, CURLOPT_CONNECTTIMEOUT_MS, (long)CONNECT_TIMEOUT_MS);
     curl_easy_setopt(curl, CURLOPT_TIMEOUT_MS, call->timeout_ms);
     curl_easy_setopt(curl, CURLOPT_WRITEFUNCTION, on_data);

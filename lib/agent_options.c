@@ -1,8 +1,9 @@
 #include "lib/agent_options.h"
 
 #include "lib/log.h"
+#include "lib/remote.h"
 
-#define DEFAULT_SERVER "unix:/run/tutti/api.sock"
+#define DEFAULT_SERVER "unix:" LOCAL_SOCKET
 
 static bool take_addresses(struct agent_identity *identity, char **texts, GError **error)
 {
@@ -20,17 +21,6 @@ static bool take_addresses(struct agent_identity *identity, char **texts, GError
             return fail(error, ERROR_INVALID, "--address: %s is the second of its family", *texts);
         *slot = address;
     }
-    return true;
-}
-
-static bool take_servers(struct agent_options *options, const char *list, GError **error)
-{
-    options->servers = g_strsplit(list && *list ? list : DEFAULT_SERVER, ",", -1);
-    for (char **server = options->servers; *server; server++)
-        if (!g_str_has_prefix(g_strstrip(*server), "http://") &&
-            !g_str_has_prefix(*server, "https://") && !g_str_has_prefix(*server, "unix:"))
-            return fail(error, ERROR_INVALID,
-                        "--server: \"%s\" must start with https://, http:// or unix:", *server);
     return true;
 }
 
@@ -89,7 +79,8 @@ bool agent_options_parse(struct agent_options *options, int argc, char **argv,
     if (!identity->state_dir)
         identity->state_dir = g_build_filename("/run/tutti", ops->role, NULL);
     options->metrics_port = ops->metrics_port;
-    return take_addresses(identity, addresses, error) && take_servers(options, servers, error) &&
+    options->servers = remote_servers(servers && *servers ? servers : DEFAULT_SERVER, error);
+    return options->servers && take_addresses(identity, addresses, error) &&
            take_metrics(options, metrics, error);
 }
 

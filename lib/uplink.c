@@ -1,9 +1,9 @@
 #include "lib/uplink.h"
 
-#include <curl/curl.h>
 #include <poll.h>
 
 #include "lib/log.h"
+#include "lib/remote.h"
 
 #define DIAL_TIMEOUT_MS 1000
 #define MIN_REDIAL_MS 25
@@ -50,20 +50,15 @@ static bool await(CURL *curl, short events, int64_t deadline)
            poll(&(struct pollfd){fd, events, 0}, 1, MAX(deadline - now_ms(), 0)) > 0;
 }
 
-static char *upgrade_request(const struct uplink_options *options, GError **error)
+static char *upgrade_request(const char *token_file, GError **error)
 {
-    g_autofree char *token = NULL;
+    g_autofree char *authorization = NULL;
 
-    if (options->token_file && !g_file_get_contents(options->token_file, &token, NULL, error))
+    if (token_file && !(authorization = remote_authorization(token_file, NULL, error)))
         return NULL;
-    if (token && strpbrk(g_strstrip(token), "\r\n")) {
-        fail(error, ERROR_INVALID, "%s has more than one line", options->token_file);
-        return NULL;
-    }
     return g_strconcat("GET /v1/agent HTTP/1.1\r\nHost: tutti\r\nConnection: Upgrade\r\n"
                        "Upgrade: " AGENT_PROTOCOL "\r\n",
-                       token ? "Authorization: Bearer " : "", token ? token : "",
-                       token ? "\r\n" : "", "\r\n", NULL);
+                       authorization ?: "", authorization ? "\r\n" : "", "\r\n", NULL);
 }
 
 /* The controller says nothing after its reply until it has had a hello. */
@@ -91,22 +86,13 @@ static void dial_in_worker(uv_work_t *work)
 {
     struct uplink *uplink = work->data;
     struct dial *dial = &uplink->dial;
-    g_autofree char *request = upgrade_request(uplink->options, &dial->error);
+    g_autofree char *request = upgrade_request(uplink->options->token_file, &dial->error);
     char cause[CURL_ERROR_SIZE] = "";
     CURL *curl = dial->curl = curl_easy_init();
 
     if (!request)
         return;
-    if (g_str_has_prefix(dial->server, "unix:")) {
-        curl_easy_setopt(curl, CURLOPT_UNIX_SOCKET_PATH, dial->server + strlen("unix:"));
-        curl_easy_setopt(curl, CURLOPT_URL, "http://tutti");
-    } else {
-        curl_easy_setopt(curl, CURLOPT_URL, dial->server);
-    }
-    if (uplink->options->ca_file)
-        curl_easy_setopt(curl, CURLOPT_CAINFO, uplink->options->ca_file);
-    curl_easy_setopt(curl, CURLOPT_PROTOCOLS_STR, "http,https");
-    curl_easy_setopt(curl, CURLOPT_PROXY, "");
+    remote_aim(curl, dial->server, "", uplink->options->ca_file);
     curl_easy_setopt(curl, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
     curl_easy_setopt(curl, CURLOPT_CONNECT_ONLY, 1L);
     curl_easy_setopt(curl, CURLOPT_NOSIGNAL, 1L);
