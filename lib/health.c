@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <netinet/in.h>
+#include <poll.h>
 #include <unistd.h>
 
 #define FIRST_HOLD_INTERVALS 4
@@ -28,7 +29,9 @@ struct health_watch {
     /* The check under way, if `poll` is set. */
     uv_poll_t *poll;
     int fd;
+    short awaited; /* POLLIN or POLLOUT. */
     int64_t started;
+    bool extended; /* It has been given its time a second time. */
     char response[sizeof STATUS_LINE - 1];
     size_t received;
 };
@@ -166,6 +169,12 @@ static bool send_http_request(struct health_watch *watch)
     return send(watch->fd, request, strlen(request), MSG_NOSIGNAL) >= 0;
 }
 
+static void await(struct health_watch *watch, short event, uv_poll_cb callback)
+{
+    watch->awaited = event;
+    uv_poll_start(watch->poll, event == POLLIN ? UV_READABLE : UV_WRITABLE, callback);
+}
+
 static void on_connected(uv_poll_t *poll, int status UNUSED, int events UNUSED)
 {
     struct health_watch *watch = poll->data;
@@ -179,7 +188,7 @@ static void on_connected(uv_poll_t *poll, int status UNUSED, int events UNUSED)
     else if (!send_http_request(watch))
         finish(watch, g_strerror(errno));
     else
-        uv_poll_start(poll, UV_READABLE, on_http_response);
+        await(watch, POLLIN, on_http_response);
 }
 
 static void on_udp_answer(uv_poll_t *poll, int status UNUSED, int events UNUSED)
@@ -202,12 +211,17 @@ static void on_timeout(uv_timer_t *timer)
 {
     struct health_watch *watch = timer->data;
 
-    if (watch->check.type == CHECK_UDP)
+    /* If the socket is ready, it was this process that was slow, and not the backend. */
+    if (!watch->extended && poll(&(struct pollfd){watch->fd, watch->awaited, 0}, 1, 0) > 0) {
+        watch->extended = true;
+        uv_timer_start(timer, on_timeout, watch->check.timeout_ms, 0);
+    } else if (watch->check.type == CHECK_UDP) {
         finish(watch, watch->started < watch->refused_until ? g_strerror(ECONNREFUSED) : NULL);
-    else if (watch->check.type == CHECK_HTTP)
+    } else if (watch->check.type == CHECK_HTTP) {
         finish_http(watch, "timed out");
-    else
+    } else {
         finish(watch, "timed out");
+    }
 }
 
 static void begin_check(uv_timer_t *timer)
@@ -220,6 +234,7 @@ static void begin_check(uv_timer_t *timer)
 
     watch->started = now_ms();
     watch->received = 0;
+    watch->extended = false;
     if (check->type == CHECK_NONE) {
         if (watch->state.verdict != HEALTH_UP)
             finish(watch, NULL);
@@ -242,7 +257,7 @@ static void begin_check(uv_timer_t *timer)
     watch->poll = g_new(uv_poll_t, 1);
     uv_poll_init_socket(timer->loop, watch->poll, watch->fd);
     watch->poll->data = watch;
-    uv_poll_start(watch->poll, udp ? UV_READABLE : UV_WRITABLE, udp ? on_udp_answer : on_connected);
+    await(watch, udp ? POLLIN : POLLOUT, udp ? on_udp_answer : on_connected);
     uv_timer_start(timer, on_timeout,
                    udp ? MIN(check->timeout_ms, check->interval_ms) : check->timeout_ms, 0);
 }

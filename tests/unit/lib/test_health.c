@@ -1,11 +1,9 @@
 #include <arpa/inet.h>
-#include <setjmp.h>
-#include <stdarg.h>
+#include <poll.h>
 #include <unistd.h>
 
 #include "lib/health.h"
-
-#include <cmocka.h>
+#include "tests/support/unit.h"
 
 static const struct health_check usual = {CHECK_TCP, NULL, 100, 1000, 2, 3};
 
@@ -133,6 +131,30 @@ static void tcp_needs_a_listener(void **state UNUSED)
     end(&bench);
 }
 
+/* Holds up the loop until the check has connected and its time has passed. */
+static void stall(uv_timer_t *timer)
+{
+    const struct bench *bench = timer->data;
+
+    assert_int_equal(poll(&(struct pollfd){bench->server, POLLIN, 0}, 1, -1), 1);
+    g_usleep(20000);
+    uv_update_time(timer->loop);
+    uv_close((uv_handle_t *)timer, NULL);
+}
+
+static void a_stalled_loop_is_not_held_against_the_backend(void **state UNUSED)
+{
+    struct bench bench;
+    uv_timer_t timer = {.data = &bench};
+
+    begin(&bench, CHECK_TCP, 10);
+    listen(bench.server, 8);
+    uv_timer_init(&bench.loop, &timer);
+    uv_timer_start(&timer, stall, 0, 0);
+    expect_verdict(&bench, "");
+    end(&bench);
+}
+
 static void udp_fails_only_when_refused(void **state UNUSED)
 {
     struct bench bench;
@@ -203,6 +225,7 @@ int main(void)
         cmocka_unit_test(the_hold_down_grows_and_is_forgiven),
         cmocka_unit_test(status_lines_are_judged),
         cmocka_unit_test(tcp_needs_a_listener),
+        cmocka_unit_test(a_stalled_loop_is_not_held_against_the_backend),
         cmocka_unit_test(udp_fails_only_when_refused),
         cmocka_unit_test(http_needs_a_good_status),
         cmocka_unit_test(a_silent_server_times_out_until_checks_are_turned_off),

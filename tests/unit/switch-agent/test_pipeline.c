@@ -1,13 +1,10 @@
-#include <setjmp.h>
-#include <stdarg.h>
 #include <string.h>
 
 #include "lib/replica.h"
 #include "switch-agent/dump.h"
 #include "switch-agent/pipeline.h"
 #include "switch-agent/versions.h"
-
-#include <cmocka.h>
+#include "tests/support/unit.h"
 
 #define N_BACKENDS 8
 
