@@ -60,7 +60,7 @@ static size_t event_line(const struct reader *reader)
     return reader->event.start_mark.line + 1;
 }
 
-/* The usual causes that libyaml's messages do not name, looked for on a line and the one before. */
+/* The usual causes that libyaml's messages do not name, looked for on a line and the two before. */
 static const char *hint_for_line(const char *text, size_t line)
 {
     static const char *const hints[][2] = {
@@ -69,11 +69,12 @@ static const char *hint_for_line(const char *text, size_t line)
         {"(^|\\s)(//|/\\*)", " (start a comment with #)"},
         {"\u00a0", " (there is a no-break space)"},
         {"[\u201c\u2018]", " (there are curly quotes)"},
-        {": \\*", " (put quotes around a value that starts with *)"},
+        {": \\*(\\W|$)", " (put quotes around a value that starts with *)"},
     };
-    const char *start = text;
+    const char *start = text, *previous = text;
     for (const char *next; line > 1 && (next = strchr(text, '\n')); line--) {
-        start = text;
+        start = previous;
+        previous = text;
         text = next + 1;
     }
     g_autofree char *lines = g_strndup(start, text - start + strcspn(text, "\n"));
@@ -121,6 +122,7 @@ static json_t *plain_value(const char *text)
 static void start_node(const struct reader *reader, struct node *node, json_t *value)
 {
     *node = (struct node){.value = value, .line = event_line(reader), .weight = 1};
+    node->height = json_is_array(value) || json_is_object(value);
     if (reader->with_places)
         node->place = json_pack("[Io]", (json_int_t)node->line,
                                 json_is_array(value) ? json_array() : json_object());
@@ -246,7 +248,9 @@ static bool read_mapping(struct reader *reader, struct node *node, unsigned dept
 static bool read_node(struct reader *reader, struct node *node, unsigned depth, bool as_text)
 {
     const yaml_event_t *event = &reader->event;
-    if (depth > MAX_DOCUMENT_DEPTH)
+    bool opens =
+        event->type == YAML_SEQUENCE_START_EVENT || event->type == YAML_MAPPING_START_EVENT;
+    if (depth + opens > MAX_DOCUMENT_DEPTH)
         return refuse(reader, event_line(reader), "nested deeper than the limit of %d",
                       MAX_DOCUMENT_DEPTH);
     if (!as_text && ++reader->n_values > reader->document->max_values)

@@ -110,6 +110,8 @@ static json_t *read_number(const struct schema *schema, const char *text, GError
         return refuse(error, QUOTED " is ambiguous: write a number without commas", text);
     if (end == text || *end || text[strspn(text, "0123456789+-.eE")])
         return refuse(error, QUOTED " is not a number: write digits only, with no unit", text);
+    if (schema->type != SCHEMA_NUMBER && *text != '0' && g_str_has_suffix(text, ".000"))
+        return refuse(error, QUOTED " is ambiguous: write a whole number without a point", text);
     if (text[0] == '0' && g_ascii_isdigit(text[1]))
         return refuse(error, QUOTED " may be octal or decimal: drop the leading zero", text);
     return make_number(schema, number, error);

@@ -69,6 +69,10 @@ static void errors_name_the_line_and_the_cause(void **state UNUSED)
         {"a:\u00a01\nb: 2",
          "f:2: mapping values are not allowed in this context (there is a no-break"},
         {"```\na: 1", "f:1: found character that cannot start any token (remove the Markdown"},
+        {"// c\n{\n\"a\": 1}",
+         "f:3: mapping values are not allowed in this context (start a comment"},
+        {"[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]",
+         "f:1: nested deeper"},
         {"a: &a [*a]", "f:1: *a has no anchor"},
         {"a: \"\\0\"", "f:1: text cannot hold a NUL"},
         {"a: !include b", "f:1: unknown tag"},
@@ -139,6 +143,7 @@ static void a_schema_refuses_what_is_wrong_or_ambiguous(void **state UNUSED)
     static const char *const cases[][2] = {
         {"count: 010", "count: \"010\" may be octal"},
         {"count: 1,5", "count: \"1,5\" is ambiguous"},
+        {"count: 2.000", "count: \"2.000\" is ambiguous"},
         {"count: 1.5", "count: 1.5 is not a whole number"},
         {"count: 5ms", "count: \"5ms\" is not a number"},
         {"count: 1e999", "count: inf is out of range"},
