@@ -2,7 +2,6 @@
 #include "lib/doctor.h"
 #include "cli/commands.h"
 #include "cli/output.h"
-#include "lib/model.h"
 
 static const char *const level_names[] = {"ok", "warning", "failure"};
 

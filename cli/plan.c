@@ -5,7 +5,6 @@
 #include "cli/commands.h"
 #include "cli/output.h"
 #include "lib/document.h"
-#include "lib/model.h"
 
 #define MAX_TIME_LIMIT_S 86400
 #define QUIET_MS 1000 /* A plan that is quicker shows no progress. */

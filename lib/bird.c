@@ -3,10 +3,9 @@
 #include <linux/rtnetlink.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/un.h>
-#include <unistd.h>
 
 #include "lib/netlink.h"
+#include "lib/unix_socket.h"
 
 #define PATIENCE_MS 1000
 #define RESCAN_AFTER_MS 100
@@ -89,17 +88,10 @@ static int read_reply(struct bird *bird)
 
 static bool dial(struct bird *bird)
 {
-    const struct timeval patience = {.tv_sec = PATIENCE_MS / 1000};
-    struct sockaddr_un address = {.sun_family = AF_UNIX};
-    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    const int fd = unix_dial(bird->path, PATIENCE_MS);
 
-    if (fd < 0)
-        return false;
-    g_strlcpy(address.sun_path, bird->path, sizeof address.sun_path);
-    setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience);
-    setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof patience);
-    bird->control = fdopen(fd, "r");
-    return connect(fd, (struct sockaddr *)&address, sizeof address) == 0 && read_reply(bird) >= 0;
+    bird->control = fd < 0 ? NULL : fdopen(fd, "r");
+    return bird->control && read_reply(bird) >= 0;
 }
 
 static bool say(struct bird *bird, const char *line)

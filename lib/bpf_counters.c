@@ -7,23 +7,16 @@ static size_t count_cpus(void)
     return MAX(libbpf_num_possible_cpus(), 1);
 }
 
-void counters_read(const struct bpf_map *map, uint32_t key, void *totals)
-{
-    const size_t width = bpf_map__value_size(map) / sizeof(uint64_t), n = width * count_cpus();
-    g_autofree uint64_t *values = g_new0(uint64_t, n);
-
-    if (bpf_map_lookup_elem(bpf_map__fd(map), &key, values) == 0)
-        for (size_t i = width; i < n; i++)
-            values[i % width] += values[i];
-    memcpy(totals, values, width * sizeof(uint64_t));
-}
-
 uint64_t counters_sum(const struct bpf_map *map, uint32_t key)
 {
-    uint64_t total;
+    const size_t n = count_cpus();
+    g_autofree uint64_t *values = g_new0(uint64_t, n);
+    uint64_t total = 0;
 
-    g_assert(bpf_map__value_size(map) == sizeof(total));
-    counters_read(map, key, &total);
+    g_assert(bpf_map__value_size(map) == sizeof total);
+    if (bpf_map_lookup_elem(bpf_map__fd(map), &key, values) == 0)
+        for (size_t i = 0; i < n; i++)
+            total += values[i];
     return total;
 }
 
@@ -39,6 +32,5 @@ void counters_report_drops(const struct bpf_map *map, const char *const reasons[
 {
     for (size_t i = 0; i < n_reasons; i++)
         if (reasons[i])
-            metrics_add(metrics, "tutti_drops_total", "Packets dropped, by reason.",
-                        counters_sum(map, i), "reason", reasons[i], NULL);
+            metrics_add_drops(metrics, reasons[i], counters_sum(map, i));
 }

@@ -1,15 +1,11 @@
-/* Counters in per-CPU BPF arrays, whose values are made of 64-bit numbers. */
+/* Counters in per-CPU BPF arrays, whose values are 64-bit numbers. */
 #pragma once
 
 #include <bpf/libbpf.h>
 
 #include "lib/metrics.h"
 
-/* Adds up one entry over all CPUs into `totals`, which has the size of the map's value. An entry
- * that cannot be read is all zero. */
-void counters_read(const struct bpf_map *map, uint32_t key, void *totals);
-
-/* The same for a map whose value is one number. */
+/* Adds up one entry over all CPUs; 0 if it cannot be read. */
 uint64_t counters_sum(const struct bpf_map *map, uint32_t key);
 
 void counters_reset(const struct bpf_map *map, uint32_t key);

@@ -5,16 +5,16 @@
 #include <stdio.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
-#include <sys/un.h>
 #include <sys/utsname.h>
 #include <unistd.h>
 
 #include "lib/bird.h"
 #include "lib/doctor_device.h"
 #include "lib/log.h"
-#include "lib/model.h"
+#include "lib/unix_socket.h"
 
 #define WANTED_OPEN_FILES 4096
+#define OVS_PATIENCE_MS 100
 
 const char *const doctor_roles[] = {"switch", "smux", "host", "l7", "controller", NULL};
 
@@ -266,28 +266,18 @@ static void check_forwarding(struct exam *exam)
                 "a tunnel keeps to one path");
 }
 
-static bool socket_answers(const char *path)
-{
-    struct sockaddr_un address = {.sun_family = AF_UNIX};
-    const int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
-
-    g_strlcpy(address.sun_path, path, sizeof(address.sun_path));
-
-    const bool answers = connect(fd, (struct sockaddr *)&address, sizeof(address)) == 0;
-
-    close(fd);
-    return answers;
-}
-
 static void check_ovs(struct exam *exam)
 {
     const char *folder = exam->scope->ovs_rundir ?: g_getenv("OVS_RUNDIR") ?: "/run/openvswitch";
     g_autofree char *database = g_build_filename(folder, "db.sock", NULL);
-    const bool answers = socket_answers(database);
+    const int fd = unix_dial(database, OVS_PATIENCE_MS);
+    const bool answers = fd >= 0;
 
     judge(note(exam, "ovsdb-server %s at %s", answers ? "answers" : "does not answer", database),
           answers, FINDING_FAILURE,
           "apt-get install openvswitch-switch; systemctl start openvswitch-switch");
+    if (answers)
+        close(fd);
 }
 
 static void check_bird(struct exam *exam)

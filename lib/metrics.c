@@ -56,6 +56,12 @@ void metrics_add(struct metrics *metrics, const char *name, const char *help, do
     g_string_append_printf(text, "%s %.16g\n", labelled ? "}" : "", value);
 }
 
+void metrics_add_drops(struct metrics *metrics, const char *reason, double count)
+{
+    metrics_add(metrics, "tutti_drops_total", "Packets dropped, by reason.", count, "reason",
+                reason, NULL);
+}
+
 char *metrics_finish(struct metrics *metrics)
 {
     GString *all = g_string_new(NULL);

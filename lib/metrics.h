@@ -12,5 +12,8 @@ struct metrics *metrics_new(void);
 void metrics_add(struct metrics *metrics, const char *name, const char *help, double value,
                  ...) G_GNUC_NULL_TERMINATED;
 
+/* Adds a sample of tutti_drops_total, which every agent has. */
+void metrics_add_drops(struct metrics *metrics, const char *reason, double count);
+
 /* Frees the scrape and returns its text, for g_free(). */
 char *metrics_finish(struct metrics *metrics);

@@ -6,14 +6,6 @@ const char *const protocol_names[] = {"tcp", "udp", "http", "tls", NULL};
 const char *const dispatch_names[] = {"hash", "adaptive", "hunt", NULL};
 const char *const check_names[] = {"none", "tcp", "http", "udp", NULL};
 
-int name_index(const char *const names[], const char *name)
-{
-    for (int i = 0; names[i]; i++)
-        if (!strcmp(names[i], name))
-            return i;
-    return -1;
-}
-
 uint8_t protocol_number(enum protocol protocol)
 {
     return protocol == PROTOCOL_UDP ? IPPROTO_UDP : IPPROTO_TCP;

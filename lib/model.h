@@ -33,9 +33,6 @@ enum check_type {
 /* The names of the values above, in order, each list ending in NULL. */
 extern const char *const protocol_names[], *const dispatch_names[], *const check_names[];
 
-/* The place of `name` in such a list, or -1. */
-int name_index(const char *const names[], const char *name);
-
 struct health_check {
     enum check_type type;
     char *path; /* For HTTP; else NULL. */

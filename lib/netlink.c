@@ -293,6 +293,18 @@ GArray *netlink_links(struct netlink *netlink, GError **error)
                 sizeof(struct kernel_link), error);
 }
 
+bool netlink_find_link(struct netlink *netlink, const char *name, struct kernel_link *link)
+{
+    g_autoptr(GArray) links = netlink_links(netlink, NULL);
+
+    for (size_t i = 0; links && i < links->len; i++) {
+        *link = g_array_index(links, struct kernel_link, i);
+        if (!strcmp(link->name, name))
+            return true;
+    }
+    return false;
+}
+
 bool netlink_raise_link(struct netlink *netlink, uint32_t interface, GError **error)
 {
     struct ifinfomsg *header =

@@ -51,6 +51,9 @@ GArray *netlink_routes(struct netlink *netlink, GError **error);
 GArray *netlink_rules(struct netlink *netlink, GError **error);
 GArray *netlink_links(struct netlink *netlink, GError **error);
 
+/* False if there is no link of this name. */
+bool netlink_find_link(struct netlink *netlink, const char *name, struct kernel_link *link);
+
 /* Brings a link up without ARP or neighbour discovery: frames go to the link's own address. */
 bool netlink_raise_link(struct netlink *netlink, uint32_t interface, GError **error);
 

@@ -30,6 +30,14 @@ int error_exit_status(const GError *error)
                : 1;
 }
 
+int name_index(const char *const names[], const char *name)
+{
+    for (int i = 0; names[i]; i++)
+        if (!strcmp(names[i], name))
+            return i;
+    return -1;
+}
+
 const char *member_text(const json_t *object, const char *key)
 {
     const char *text = json_string_value(json_object_get(object, key));
@@ -40,6 +48,11 @@ const char *member_text(const json_t *object, const char *key)
 int64_t member_int(const json_t *object, const char *key)
 {
     return json_integer_value(json_object_get(object, key));
+}
+
+double member_real(const json_t *object, const char *key)
+{
+    return json_number_value(json_object_get(object, key));
 }
 
 bool member_bool(const json_t *object, const char *key)

@@ -38,11 +38,15 @@ static inline int64_t now_ms(void)
 
 #define NEVER INT64_MAX
 
+/* The place of `name` in a list that ends in NULL, or -1. */
+int name_index(const char *const names[], const char *name);
+
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(json_t, json_decref)
 
 /* Members of a JSON object, or the empty string, 0 and false where absent or of another type. */
 const char *member_text(const json_t *object, const char *key);
 int64_t member_int(const json_t *object, const char *key);
+double member_real(const json_t *object, const char *key); /* An integer will do. */
 bool member_bool(const json_t *object, const char *key);
 
 /* Declares VALUE as a TYPE and runs the body for each value of a GHashTable. */

@@ -30,18 +30,6 @@ static const char *name_of(enum bridge bridge)
     return bridge == MUX_BRIDGE ? MUX_NAME : UNDERLAY_NAME;
 }
 
-bool find_link(struct netlink *netlink, const char *name, struct kernel_link *link)
-{
-    g_autoptr(GArray) links = netlink_links(netlink, NULL);
-
-    for (size_t i = 0; links && i < links->len; i++) {
-        *link = g_array_index(links, struct kernel_link, i);
-        if (!strcmp(link->name, name))
-            return true;
-    }
-    return false;
-}
-
 static bool create(struct bridges *bridges, GError **error)
 {
     const struct switch_profile *profile = bridges->profile;
@@ -109,7 +97,7 @@ static bool raise_port(struct bridges *bridges, enum bridge bridge, GError **err
 {
     struct kernel_link *link = &bridges->of[bridge].link;
 
-    if (!find_link(bridges->netlink, name_of(bridge), link))
+    if (!netlink_find_link(bridges->netlink, name_of(bridge), link))
         return fail(error, ERROR_FAILED, "Open vSwitch did not make the bridge %s: see its log",
                     name_of(bridge));
     return set_sysctls(link->name, error) &&
@@ -340,7 +328,7 @@ bool bridges_audit(struct bridges *bridges, GError **error)
         if (!count_flows(bridges, i, &count, error))
             return false;
         /* The kernel deletes the routes through a link that is taken down. */
-        if (!find_link(bridges->netlink, name, &link) || !(link.flags & IFF_UP))
+        if (!netlink_find_link(bridges->netlink, name, &link) || !(link.flags & IFF_UP))
             return fail(error, ERROR_FAILED, "interface %s is down", name);
         if (count != expected)
             return fail(error, ERROR_FAILED, "bridge %s has %u of Tutti's flows instead of %u",

@@ -35,6 +35,3 @@ bool bridges_audit(struct bridges *bridges, GError **error);
 /* Tutti's flows in a table, with their counters, of struct dumped_flow. */
 GArray *bridges_dump(const struct bridges *bridges, enum bridge bridge, enum table table,
                      GError **error);
-
-/* The kernel's link of this name; false, without an error, if there is none. */
-bool find_link(struct netlink *netlink, const char *name, struct kernel_link *link);

@@ -5,10 +5,11 @@
 #include <poll.h>
 #include <string.h>
 #include <sys/socket.h>
-#include <sys/un.h>
 #include <unistd.h>
 
-#define PATIENCE_S 2
+#include "lib/unix_socket.h"
+
+#define PATIENCE_MS 2000
 #define BURST_MS 40
 #define MIN_BURST_KBITS 160 /* Two jumbo frames. */
 
@@ -102,19 +103,11 @@ struct channel {
 
 int ovs_dial(const char *path, GError **error)
 {
-    const struct timeval patience = {.tv_sec = PATIENCE_S};
-    struct sockaddr_un address = {.sun_family = AF_UNIX};
-    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    const int fd = unix_dial(path, PATIENCE_MS);
 
-    g_strlcpy(address.sun_path, path, sizeof address.sun_path);
-    if (fd >= 0 && !setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience) &&
-        !setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof patience) &&
-        !connect(fd, (struct sockaddr *)&address, sizeof address))
-        return fd;
-    fail_errno(error, "cannot reach Open vSwitch at %s", path);
-    if (fd >= 0)
-        close(fd);
-    return -1;
+    if (fd < 0)
+        fail_errno(error, "cannot reach Open vSwitch at %s", path);
+    return fd;
 }
 
 static bool closed(GError **error)
@@ -135,7 +128,7 @@ static bool read_exactly(struct channel *channel, size_t from, size_t to, GError
     struct pollfd ready = {.fd = channel->fd, .events = POLLIN};
 
     while (from < to) {
-        if (!TEMP_FAILURE_RETRY(poll(&ready, 1, PATIENCE_S * 1000)))
+        if (!TEMP_FAILURE_RETRY(poll(&ready, 1, PATIENCE_MS)))
             return fail(error, ERROR_UNAVAILABLE, "ovs-vswitchd does not answer");
 
         const ssize_t got = read(channel->fd, channel->in.bytes + from, to - from);

@@ -158,7 +158,7 @@ static bool wants_userspace(struct hmux *hmux)
 
     if (strcmp(hmux->datapath, "auto") != 0)
         return !strcmp(hmux->datapath, "netdev");
-    return find_link(hmux->netlink, UNDERLAY_NAME, &link) ||
+    return netlink_find_link(hmux->netlink, UNDERLAY_NAME, &link) ||
            !g_file_test("/sys/module/openvswitch", G_FILE_TEST_EXISTS);
 }
 

@@ -85,12 +85,6 @@ static const struct settings *settings_of(const struct hmux *hmux, uint32_t id)
     return service ? &service->settings : NULL;
 }
 
-static void add_drops(struct metrics *metrics, const char *reason, double count)
-{
-    metrics_add(metrics, "tutti_drops_total", "Packets dropped, by reason.", count, "reason",
-                reason, NULL);
-}
-
 static void report_services(struct hmux *hmux, struct metrics *metrics)
 {
     g_autoptr(GArray) flows = bridges_dump(hmux->bridges, MUX_BRIDGE, TABLE_COUNT, NULL);
@@ -135,7 +129,7 @@ static void report_reasons(struct hmux *hmux, struct metrics *metrics)
         metrics_add(metrics, "tutti_switch_handoffs_total", "Packets left to an SMux, by reason.",
                     handoffs[i], "reason", handoff_names[i], NULL);
     for (int i = 0; i < N_DROP_REASONS; i++)
-        add_drops(metrics, drop_names[i], drops[i]);
+        metrics_add_drops(metrics, drop_names[i], drops[i]);
 }
 
 static void report_meters(struct hmux *hmux, struct metrics *metrics)
@@ -155,7 +149,7 @@ static void report_meters(struct hmux *hmux, struct metrics *metrics)
                     "tenant", settings->tenant, "service", settings->name, NULL);
     }
     if (readings)
-        add_drops(metrics, "rate_limit", total);
+        metrics_add_drops(metrics, "rate_limit", total);
 }
 
 /* The kernel queues packets for the userspace datapath, and drops what OVS is too slow to take. */
@@ -166,9 +160,9 @@ static void report_queues(struct hmux *hmux, struct metrics *metrics)
     uint64_t total = 0;
 
     for (size_t i = 0; i < G_N_ELEMENTS(names); i++)
-        if (find_link(hmux->netlink, names[i], &link))
+        if (netlink_find_link(hmux->netlink, names[i], &link))
             total += link.unsent_packets;
-    add_drops(metrics, "queue_full", total);
+    metrics_add_drops(metrics, "queue_full", total);
 }
 
 static void report_table(struct metrics *metrics, const char *table, double used, double limit)

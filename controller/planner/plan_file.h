@@ -5,12 +5,6 @@
 #include "controller/planner/solver.h"
 #include "controller/planner/workload.h"
 
-/* A number of an object, or 0. */
-static inline double member_real(const json_t *json, const char *key)
-{
-    return json_number_value(json_object_get(json, key));
-}
-
 /* plan_read.c */
 
 struct plan_input *plan_input_from_json(const json_t *document, GError **error);

@@ -72,9 +72,7 @@ static bool add_switch(struct fabric_builder *builder, const json_t *json,
                        struct fabric_switch added, GError **error)
 {
     added.name = (char *)member_text(json, "name");
-    added.tier = TIER_CORE;
-    while (added.tier < TIER_TOR && !g_str_equal(tier_names[added.tier], member_text(json, "tier")))
-        added.tier++;
+    added.tier = name_index(tier_names, member_text(json, "tier"));
     added.pod =
         added.tier != TIER_CORE && json_object_get(json, "pod") ? member_int(json, "pod") : -1;
     if (json_object_get(json, "servers"))
