@@ -86,7 +86,7 @@ static void watch_channel(struct hmux *hmux)
     uv_poll_start(hmux->watch, UV_READABLE, on_channel);
 }
 
-static void examine_machine(struct hmux *hmux)
+static void examine_machine(struct hmux *hmux, char *(*examine)(const struct doctor_scope *))
 {
     const struct doctor_scope scope = {
         .role = "switch",
@@ -95,7 +95,7 @@ static void examine_machine(struct hmux *hmux)
     };
 
     g_free(hmux->machine_problem);
-    hmux->machine_problem = doctor_report(&scope);
+    hmux->machine_problem = examine(&scope);
 }
 
 static void attach(struct hmux *hmux)
@@ -140,7 +140,7 @@ static void on_tick(uv_timer_t *timer)
         attach(hmux);
     } else if (audit(hmux) && hmux->program) {
         if (hmux->machine_problem && hmux->ticks++ % REEXAMINE_TICKS == 0)
-            examine_machine(hmux);
+            examine_machine(hmux, doctor_recheck);
         report_usage(hmux);
 
         const bool retired = bird_tick(hmux->bird);
@@ -180,7 +180,7 @@ bool hmux_start(struct hmux *hmux, struct agent *agent, GError **error)
     hmux->pipeline = pipeline_new(&hmux->profile);
     uv_timer_init(agent_loop(agent), &hmux->tick);
     hmux->tick.data = hmux;
-    examine_machine(hmux);
+    examine_machine(hmux, doctor_report);
     attach(hmux);
     report_problem(hmux);
     return true;
@@ -204,7 +204,8 @@ bool hmux_install(struct hmux *hmux, const struct config *config,
     if (!hmux->bridges)
         return fail(error, ERROR_UNAVAILABLE, "%s", hmux->ovs_problem);
     if (!addr_is_set(config->site->tunnel_v6 ? &profile->address6 : &profile->address))
-        return fail(error, ERROR_INVALID, "the site's tunnel is IPv%d, and no --address is",
+        return fail(error, ERROR_INVALID,
+                    "the site's tunnel is IPv%d, so it needs such an --address",
                     config->site->tunnel_v6 ? 6 : 4);
 
     const struct program *program = pipeline_compile(hmux->pipeline, config, change);
