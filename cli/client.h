@@ -8,6 +8,12 @@
 /* --server, --token-file, --ca-file and --timeout. */
 extern const GOptionEntry client_options[];
 
+/* For the commands that call client_wait(). */
+#define NO_WAIT_OPTION(variable)                                                                   \
+    {                                                                                              \
+        "no-wait", 0, 0, G_OPTION_ARG_NONE, variable, "Return once the change is stored", NULL     \
+    }
+
 /* `path` starts with "/", and `body` may be NULL. A problem that the controller reports becomes an
  * error with the matching code, and with its pointer if it has one (see lib/schema.h). */
 json_t *client_call(const char *method, const char *path, const json_t *body, GError **error);

@@ -35,11 +35,6 @@ static void print_table(const GPtrArray *findings)
     grid_print(grid);
 }
 
-static bool is_failure(gconstpointer finding)
-{
-    return ((const struct finding *)finding)->level == FINDING_FAILURE;
-}
-
 int command_doctor(int argc, char **argv)
 {
     g_auto(GStrv) interfaces = NULL;
@@ -79,7 +74,7 @@ int command_doctor(int argc, char **argv)
 
     (output_is_json() ? print_json : print_table)(findings);
     for (guint i = 0; i < findings->len; i++)
-        if (is_failure(findings->pdata[i]))
+        if (((const struct finding *)findings->pdata[i])->level == FINDING_FAILURE)
             return 1;
     return 0;
 }

@@ -58,6 +58,14 @@ void output_progress(const char *format, ...)
     fprintf(stderr, "%s\n", text);
 }
 
+void output_outcome(const json_t *reply, const char *kind, const char *name, const char *outcome)
+{
+    if (output_is_json())
+        output_json(reply);
+    else
+        output_line("%s %s %s", kind, name, outcome);
+}
+
 struct grid {
     size_t n_columns;
     GPtrArray *cells;

@@ -13,6 +13,9 @@ void output_json(const json_t *value);
 void output_line(const char *format, ...) G_GNUC_PRINTF(1, 2);
 void output_progress(const char *format, ...) G_GNUC_PRINTF(1, 2);
 
+/* The result of a change: `reply` as JSON, or else the line "KIND NAME OUTCOME". */
+void output_outcome(const json_t *reply, const char *kind, const char *name, const char *outcome);
+
 /* Aligned columns. Cells fill the rows from left to right; an empty one shows as "-". */
 struct grid;
 
