@@ -7,14 +7,12 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
 
 BUILD = Path("build")
 CORES = len(os.sched_getaffinity(0))
 MAKE = ["make", "--no-print-directory", "-s", "-k", f"-j{CORES}"]
-FUZZERS = "fuzz/*/fuzz_*.c"
 PROGRAM_SECONDS = 300
 
 
@@ -38,15 +36,6 @@ class Run:
 
     def make(self, *targets):
         return subprocess.run([*MAKE, *targets]).returncode == 0
-
-    @contextmanager
-    def building_ahead(self):
-        """End-to-end tests mostly wait. Later stages find done what fits into the idle time."""
-        targets = [BUILD / source.with_suffix("") for source in self.sources(FUZZERS)]
-        targets += ["lint"] if self.wants("lint") else []
-        with subprocess.Popen(["chrt", "--idle", "0", *MAKE, "all", *targets],
-                              stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
-            yield
 
     def programs(self, pattern):
         programs = [BUILD / source.with_suffix("") for source in self.sources(pattern)]
@@ -78,7 +67,7 @@ class Run:
 
     def fuzz(self):
         with ThreadPoolExecutor(CORES) as pool:
-            programs = self.programs(FUZZERS)
+            programs = self.programs("fuzz/*/fuzz_*.c")
             for program, (status, output) in zip(programs, pool.map(self.fuzz_one, programs)):
                 summary = re.findall(r"^Done .*", output, re.M)
                 passed = self.count(str(program), status == 0 and bool(summary))
@@ -103,9 +92,8 @@ class Run:
             return
         report = BUILD / "e2e.xml"
         report.unlink(missing_ok=True)
-        with self.building_ahead():
-            status = subprocess.run([sys.executable, "-B", "-m", "pytest", "--durations=5",
-                                     f"--junitxml={report}", *files]).returncode
+        status = subprocess.run([sys.executable, "-B", "-m", "pytest", "--durations=5",
+                                 f"--junitxml={report}", *files]).returncode
         before = len(self.failures)
         for case in ElementTree.parse(report).iter("testcase") if report.exists() else ():
             self.count(f"{case.get('classname')}: {case.get('name')}",
