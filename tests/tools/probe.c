@@ -112,7 +112,7 @@ static int start_timer(void)
 static void run(uint32_t limit)
 {
     int timer = start_timer();
-    bool announced = false, sending = true;
+    bool sending = true;
 
     while (sending || n_judged < n_sent) {
         struct epoll_event events[64];
@@ -127,11 +127,8 @@ static void run(uint32_t limit)
         }
         judge();
         sending = !stop_wanted && n_sent < limit;
-        if (report_wanted || (!announced && n_judged)) {
-            announced = true;
-            report_wanted = false;
+        if (report_is_due(n_judged > 0))
             report();
-        }
     }
     report();
 }

@@ -33,6 +33,18 @@ static inline void catch_signals(void)
     signal(SIGUSR1, note_signal);
 }
 
+/* True when the tool is first `under_way`, and once after each SIGUSR1. */
+static inline bool report_is_due(bool under_way)
+{
+    static bool announced;
+
+    if (!report_wanted && (announced || !under_way))
+        return false;
+    announced = true;
+    report_wanted = false;
+    return true;
+}
+
 static inline void tool_start(int argc, char **argv, const char *summary,
                               const GOptionEntry *options)
 {

@@ -253,7 +253,6 @@ static void report(void)
 
 static void run(void)
 {
-    bool announced = false;
     int64_t next_tick = start = now_ms();
 
     while (!stopping || g_hash_table_size(flows)) {
@@ -268,11 +267,8 @@ static void run(void)
             tick(now);
             next_tick = now + TICK_MS;
         }
-        if (report_wanted || (!announced && (stopping || counts.settled == connections))) {
-            announced = true;
-            report_wanted = false;
+        if (report_is_due(stopping || counts.settled == connections))
             report();
-        }
     }
     report();
 }
