@@ -1,11 +1,12 @@
 """One running node. Everything known about it is in its directory, so any process may manage it."""
 
+import http.client
 import os
 import shutil
 import signal
 import socket
 import subprocess
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from pathlib import Path
 from typing import Sequence
 
@@ -73,6 +74,8 @@ class Machine:
                                      start_new_session=True)
         _children.append(child)
         self._pid_path(daemon.name).write_text(f"{child.pid} {system.start_time(child.pid)}")
+        if daemon.name == "agent":
+            (self.home / "joining").touch()
         if daemon.realtime:
             _make_realtime(child.pid)
 
@@ -96,6 +99,23 @@ class Machine:
     def restart(self, name: str | None = None, flags: Sequence[str] = ()) -> None:
         self.stop(name)
         self.start(name, flags)
+
+    def agent_metrics(self) -> str:
+        address = self.daemon("agent").ready
+        assert isinstance(address, tuple)
+        with closing(http.client.HTTPConnection(*address, timeout=10)) as connection:
+            with self.inside():
+                connection.request("GET", "/metrics")
+            return connection.getresponse().read().decode()
+
+    def has_joined(self) -> bool:
+        """Whether the agent has had a session since it started. The controller cannot tell: it
+        takes a node for up while its agent restarts."""
+        joining = self.home / "joining"
+        with suppress(OSError, http.client.HTTPException):
+            if joining.exists() and "\ntutti_agent_connected 1" in self.agent_metrics():
+                joining.unlink()
+        return not joining.exists()
 
     def prepare(self) -> None:
         """Gives a fresh namespace its addresses, and the daemons the files that they expect."""

@@ -137,10 +137,12 @@ class Network:
         if not any(machine.pid() for machine in self.alive("controller")):
             return None
         nodes = {node["name"]: node for node in self.call("GET", "/v1/nodes?limit=1000")["items"]}
-        for machine in self._with_agents():
+        for machine in filter(self._should_be_up, self._with_agents()):
             node = nodes.get(machine.node.name, {"state": "unknown to the controller"})
-            if node["state"] != "up" and self._should_be_up(machine):
+            if node["state"] != "up":
                 return f"{machine.node} is {node['state']}: {node.get('problem') or 'no reason'}"
+            if not node["generation"] or not machine.has_joined():
+                return f"{machine.node} has yet to install its tables"
         return self._missing_route(nodes)
 
     def change(self, **changes: Any) -> None:
