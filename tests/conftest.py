@@ -18,6 +18,9 @@ for variable in list(os.environ):
         del os.environ[variable]
 os.environ["PATH"] += ":/usr/sbin:/sbin"
 
+# A run that is told to end takes its testbed down, as one that is interrupted does.
+signal.signal(signal.SIGTERM, signal.default_int_handler)
+
 
 def wanted_options(item):
     marker = item.get_closest_marker("testbed")

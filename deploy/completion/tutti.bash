@@ -14,7 +14,7 @@ _tutti_words() {
     get) echo services nodes events migrations tenants tokens site topology placement ;;
     create) echo tenant token ;;
     delete) echo service tenant token node ;;
-    doctor) echo switch smux host l7 ;;
+    doctor) echo switch smux host l7 controller ;;
     migrate) _tutti_names "$tutti" services ;;
     drain | undrain) _tutti_names "$tutti" nodes ;;
     get\ *\ * | delete\ *\ * | testbed\ *\ *) ;;

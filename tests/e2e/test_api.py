@@ -159,9 +159,10 @@ def test_every_change_is_logged_with_its_author_and_the_log_is_bounded(api):
     assert sum(key.startswith("event/") for key in api.ok("GET", "/v1/backup")["entries"]) == 10_000
 
 
-def test_a_reply_waits_for_the_nodes(api):
+def test_a_reply_waits_for_the_nodes(lab, api):
     mux = api.session("mux", "10.9.0.1")
     mux.install()
+    lab.undo.enter_context(mux.pinging())
     late = api.call("POST", "/v1/apply?wait=0.1", {"services": [service("a", 0)]})
     assert (late.status, late.body["ready"]) == (202, False) and "mux" in late.body["waiting"]
 

@@ -141,8 +141,10 @@ def test_every_command_has_help():
 
 
 def test_a_slow_rollout_shows_progress_and_times_out(api):
-    api.session("slow-mux", "10.9.0.1").install()
-    done = api.cli("apply", "-f", "-", "--timeout", "1.5", input=CLEAN, check=False)
+    mux = api.session("slow-mux", "10.9.0.1")
+    mux.install()
+    with mux.pinging():
+        done = api.cli("apply", "-f", "-", "--timeout", "1.5", input=CLEAN, check=False)
     assert done.returncode == 1 and "created" in done.stdout
     assert re.match(r"waiting for slow-mux .*\n(.*\n)*tutti: the change is stored", done.stderr)
 

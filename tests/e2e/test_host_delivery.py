@@ -109,7 +109,7 @@ def test_guests_are_weighted_and_relayed(tb, mux, family):
     host = tb["host-0-0-0"]
     light, heavy, other = tb.echo(host.guest()), tb.echo(host.guest()), tb.echo("host-1-0-0")
     service = tb.service([light, heavy.backend(family, weight=3)], via=mux, family=family)
-    assert 0.65 < service.spread(400)[heavy.name] / 400 < 0.85
+    assert 0.65 < service.spread(600)[heavy.name] / 600 < 0.85
     assert service.greet().client == tb.client.ip(family)
     assert service.spread(60, node=heavy.node).keys() == {light.name, heavy.name}
 

@@ -4,6 +4,7 @@ import socket
 import struct
 
 import pytest
+from testbed.layout import POOLS
 
 import wire
 from harness import wait_for
@@ -30,6 +31,15 @@ def test_what_nobody_serves_is_refused_at_once_and_counted(tb, mux, family):
     service = tb.service([server], via=mux, family=family, health={"interval_ms": 40})
     server.stop()
 
+    # The counters are the SMuxes' own, and earlier tests' sockets may still be retransmitting.
+    unused, ip = tb.vip(family), "ip6" if family == 6 else "ip"
+    for smux in tb.smuxes:
+        tb[smux.rack].nft("inet", f"""chain others {{
+            type filter hook forward priority 0
+            {ip} daddr {{ {unused}, {service.vip} }} accept
+            ip daddr {POOLS[0]} drop
+            ip6 daddr {POOLS[1]} drop; }}""")
+
     def refused(vip, port, udp=False):
         try:
             with tb.client.connect(vip, port, udp) as flow:
@@ -38,7 +48,7 @@ def test_what_nobody_serves_is_refused_at_once_and_counted(tb, mux, family):
         except ConnectionRefusedError:
             return True
 
-    for reason, vip, port in (("unused_vip", tb.vip(family), 80), ("unused_port", service.vip, 81)):
+    for reason, vip, port in (("unused_vip", unused, 80), ("unused_port", service.vip, 81)):
         before = total(tb, "tutti_drops_total", reason=reason)
         assert refused(vip, port) and refused(vip, port, udp=True)
         assert total(tb, "tutti_drops_total", reason=reason) == before + 2
@@ -109,7 +119,9 @@ def test_a_tagged_frame_is_balanced(tb, mux):
 
 def dissect(pcap, condition):
     checks = [f"-o{protocol}.check_checksum:TRUE" for protocol in ("ip", "udp", "tcp")]
-    return run("tshark", "-n", "-r", pcap, *checks, "-Y", condition).stdout.splitlines()
+    # Left to itself, tshark takes a datagram for whatever protocol has the client's random port.
+    return run("tshark", "-n", "-r", pcap, *checks, "-d", "udp.port==80,echo",
+               "-Y", condition).stdout.splitlines()
 
 
 @pytest.mark.parametrize("tunnel", ["ipv4", "ipv6"])
@@ -132,8 +144,10 @@ def test_both_families_cross_either_tunnel_and_tshark_approves(tb, tunnel):
 
     outer = "ip:udp:vxlan" if tunnel == "ipv4" else "ipv6:udp:vxlan"
     assert len(dissect(pcap, f'frame.protocols contains "{outer}" && tcp')) > 32
+    # Linux writes a TCP checksum of 0 as 0xffff, which is as right, and which tshark calls bad.
     assert not dissect(pcap, "vxlan && (_ws.malformed || ip.checksum.status == 0 || "
-                             "tcp.checksum.status == 0 || udp.checksum.status == 0)")
+                             "udp.checksum.status == 0 || "
+                             "(tcp.checksum.status == 0 && !tcp.checksum.ffff))")
     if tunnel == "ipv6":
         hosts = " && ".join(f"ipv6.routing.srh.addr == {s.node.address6}" for s in servers)
         assert dissect(pcap, f"{hosts} && ipv6.routing.segleft == 1 && tcp.flags.syn == 1")

@@ -30,8 +30,11 @@ def settle(tb):
 
 
 def wait_for_local(tb, service, racks):
-    wait_for(lambda: service.status()["local"] == racks and not placement(tb)["pending"],
-             f"local mappings in {racks}", interval=0.1)
+    def installed():
+        status = service.status()
+        return status["local"] == racks and status["ready"] and not placement(tb)["pending"]
+
+    wait_for(installed, f"local mappings in {racks}", interval=0.1)
 
 
 def bytes_sent(node, prefix):
@@ -75,6 +78,8 @@ def test_traffic_alone_lifts_a_vip_and_keeps_local_traffic_in_its_rack(tb):
     assert heavy.status()["mux"] != "smux" and light.status()["mux"] == "smux"
     assert placement(tb)["summary"]["local_share"] > 0.2 and placement(tb)["links"]
     assert_unbroken(outside)  # Replies to these flows would leave the rack too.
+    wait_for(lambda: far.node.metric("tutti_host_connections", service=heavy.name)
+             == old_flows.first["held_by"].get(far.name, 0), "the last short flows to leave it")
     assert share_on_uplinks(tb, sender) < 0.1
     assert set(heavy.spread(20, sender)) == {near.name}
     # The ToR does not announce the VIP: even its neighbour in the pod gets the residual mapping.

@@ -142,10 +142,11 @@ def test_a_syn_flood_during_a_pool_change_breaks_none(tb, mux):
     # server speaks first. So new connections are opened during the flood only through an SMux.
     traffic = tb.traffic(service, connections=300, rate=20 if mux == "smux" else 0)
     flood = tb.flood(service, count=100_000, rate=25_000)
-    service.update(backends=servers[1:])
-    service.update(backends=servers[2:])
-    assert flood.poll() is None
-    assert flood.wait() == 0
+    with ThreadPoolExecutor(1) as pool:
+        changes = [pool.submit(service.update, backends=servers[first:]) for first in (1, 2)]
+        while flood.wait() == 0 and not changes[-1].done():
+            flood = tb.flood(service, count=25_000, rate=25_000)
+    assert flood.returncode == 0 and not any(change.exception() for change in changes)
     assert set(service.spread(30)) == {server.name for server in servers[2:]}
     assert_unbroken(traffic.stop())
 

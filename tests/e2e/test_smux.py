@@ -93,9 +93,8 @@ def test_the_routes_go_and_return_with_the_program(tb, smux, neighbour):
         os.kill(smux.pid(), signal.SIGCONT)
         wait_for(lambda: not announced(smux), "the withdrawal")
         wait_for(lambda: "eth0" in problem(tb, smux), "the problem")
-        lookup = ("ip", "route", "get", service.vip)
-        wait_for(lambda: smux.name not in tb[smux.rack].run(*lookup).stdout, "the ToR")
-        wait_for(lambda: service.greet(neighbour), "the other SMux")
+        tb.await_muxes(service.vip, "smux-1")
+        assert service.greet(neighbour)
         assert smux.metric("tutti_smux_packets_total", service=service.name) == 0
     finally:
         smux.run("bpftool", "net", "detach", "xdpdrv", "dev", "eth0")
@@ -110,9 +109,9 @@ def test_a_drained_smux_announces_nothing(tb, smux):
 def test_generic_mode_forwards_with_gro_on_and_offloads_at_the_client(tb, smux, neighbour):
     service = tb.service([tb.nginx()])
     original = tb.random_file("original", 2_000_000)
-    for node, feature in ((smux, "gro"), (neighbour, "tx")):
-        node.run("ethtool", "-K", "eth0", feature, "on")
-        tb.defer(node.run, "ethtool", "-K", "eth0", feature, "off")
+    assert "tcp-segmentation-offload: on" in neighbour.run("ethtool", "-k", "eth0").stdout
+    smux.run("ethtool", "-K", "eth0", "gro", "on")
+    tb.defer(smux.run, "ethtool", "-K", "eth0", "gro", "off")
     for mode in ("generic", "native"):
         smux.restart(flags=[f"--xdp={mode}"])
         assert smux.metric("tutti_smux_xdp_info", mode=mode)

@@ -7,6 +7,7 @@ import time
 from ipaddress import ip_address
 
 import pytest
+from testbed.layout import TRANSIT
 
 import wire
 from harness import wait_for
@@ -23,15 +24,6 @@ def packets(node, service):
 def announces(node, service):
     return service.vip in node.run("ip", f"-{service.family}", "route", "show", "table", "7470",
                                    check=False).stdout.split()
-
-
-def await_host_routes(node, prefix, count=1):
-    """A move is done when its switches announce. Until BGP has carried that to `node`, the SMuxes
-    rightly stand in, so a test that counts their packets starts after this."""
-    command = ("ip", "-6" if ":" in prefix else "-4", "-o", "route", "show", "root", prefix)
-    wait_for(lambda: sum("/" not in line.split()[0]
-                         for line in node.run(*command).stdout.splitlines()) == count,
-             f"the routes in {prefix} to reach {node}")
 
 
 def assert_unharmed(traffic):
@@ -89,7 +81,7 @@ def test_ovs_and_xdp_pick_the_same_backend_for_10000_flows(tb):
     assert sum(packets(smux, service) for smux in tb.smuxes for service in services) == len(flows)
     for service in services:
         service.migrate("agg-2-0")
-        await_host_routes(tb.client, service.vip)
+        tb.await_muxes(service.vip, "agg-2-0")
     by_ovs = choices(tb, servers, flows)
     assert sum(packets(smux, service) for smux in tb.smuxes for service in services) == len(flows)
     assert by_ovs == by_xdp and len(set(by_ovs.values())) == 20
@@ -102,7 +94,6 @@ def received_bytes(node, interface):
 @pytest.mark.parametrize("via", ["smux", "tor-2-0", "agg-2-1", "core-0"])
 def test_big_transfers_arrive_intact_and_replies_cross_no_mux(tb, via):
     service = tb.service([tb.nginx("host-0-0-0")], via=via)
-    await_host_routes(tb.client, service.vip, int(via != "smux"))
     original, copy = tb.random_file("big", BIG), tb.files / "copy"
 
     def through_muxes():
@@ -156,8 +147,12 @@ def test_a_pool_larger_than_any_switch_is_split_and_outlives_a_part(tb):
     tb.set(tunnel_entries=4)
     servers = tb.echoes(8)
     service = tb.service(servers, via=head.name, family=6)
-    await_host_routes(tb.client, service.vip)
-    await_host_routes(head, tb.api("GET", "/v1/site")["transit"], len(service.status()["parts"]))
+
+    def routes_to_parts():
+        routes = head.run("ip", "-o", "route", "show", "root", TRANSIT[0]).stdout.splitlines()
+        return sum("/" not in route.split()[0] for route in routes)
+
+    wait_for(lambda: routes_to_parts() == len(service.status()["parts"]), "the parts' routes")
     assert len(service.spread(200)) == 8
     holders = [switch for switch in tb.switches if switch is not head and packets(switch, service)]
     assert holders and not any(packets(smux, service) for smux in tb.smuxes)
@@ -174,7 +169,7 @@ def test_ovs_dies_and_is_refilled_before_its_route_returns(tb):
     service = tb.service(tb.echoes(2), via=switch.name, protocol="udp")
     tb.controllers[0].stop()
     switch.kill("ovs-vswitchd")
-    wait_for(lambda: not announces(switch, service), "the withdrawal")
+    tb.await_muxes(service.vip, *tb.smuxes)
 
     probe = tb.probe(service, flows=8)
     switch.start("ovs-vswitchd")
@@ -187,7 +182,6 @@ def test_the_agent_restarts_without_losing_a_packet_or_a_route(tb, kill):
     switch = tb["agg-2-0"]
     service = tb.service(tb.echoes(2), via=switch.name, protocol="udp", remember=True,
                          rate_limit={"mbps": 100})
-    await_host_routes(tb.client, service.vip)
     probe = tb.probe(service, flows=8)
     switch.restart(kill=kill)
     wait_for(lambda: switch.metric("tutti_agent_generation"), "the new agent's first install")
@@ -245,6 +239,7 @@ def test_a_drained_switch_and_a_drained_smux_carry_nothing(tb):
 
     service.migrate("smux")
     tb.cli("drain", drained.name)
+    tb.await_muxes(service.vip, other)
     assert_unharmed(traffic)
     before = packets(drained, service), packets(other, service)
     service.spread(50)

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -25,7 +26,7 @@ def machine_network():
     commands = ("ip -brief link", "ip route show table all", "ip rule", "nft list tables",
                 "sysctl net.core.rmem_max net.core.netdev_max_backlog net.ipv4.tcp_rmem "
                 "net.ipv4.ip_forward net.ipv4.neigh.default.gc_thresh3")
-    return [run(*command.split()).stdout for command in commands]
+    return [re.sub(r"expires \d+", "", run(*command.split()).stdout) for command in commands]
 
 
 @pytest.fixture
@@ -177,6 +178,16 @@ def test_options_change_in_place(tb):
     assert tb.service([tb.echo()]).greet().client == tb.client.address
 
 
+def test_convergence_waits_for_an_agent_that_the_controller_still_takes_for_up(tb):
+    host = tb["host-0-0-0"]
+    host.partition()
+    host.restart()
+    assert str(host) in tb.network.unsettled()
+    host.partition(False)
+    tb.converge()
+    assert host.metric("tutti_agent_generation")
+
+
 def test_a_guest_is_routed_through_its_host(tb, family):
     guest = tb["host-1-0-1"].guest()
     server = tb.echo(guest)
@@ -239,6 +250,7 @@ def test_shell_completion(tb):
 
     service = tb.service([tb.echo()])
     assert complete("d") == ["delete", "doctor", "drain"]
+    assert complete("doctor c") == ["controller"]
     assert complete("apply --dry") == ["--dry-run"]
     assert complete("migrate ") == complete("delete service ") == [service.name]
     assert complete("migrate x --to co") == [f"core-{n}" for n in range(4)]

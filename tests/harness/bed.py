@@ -15,7 +15,7 @@ from testbed import wiring
 from testbed.layout import POOLS
 
 from . import load, servers
-from .common import BIN, TOOLS, run
+from .common import BIN, TOOLS, run, wait_for
 from .node import Node
 from .service import Service
 
@@ -57,7 +57,8 @@ class Bed:
         return next(_numbers)
 
     def port(self):
-        return 10000 + self.unique() % 20000
+        """Above the ports of the testbed's daemons, and below those that the kernel gives out."""
+        return 12000 + self.unique() % 20000
 
     def vip(self, family=4):
         return str(ip_network(POOLS[family == 6])[256 + self.unique()])
@@ -92,6 +93,27 @@ class Bed:
     def converge(self):
         self.network.converge()
 
+    def muxes_for(self, address):
+        """The muxes at which packets to the address may end, from outside and from every rack."""
+        seen, ends, routers = set(), set(), [self.client, *self.of_role("tor")]
+        while routers:
+            if (router := routers.pop()) in seen or router.machine.failed:
+                continue
+            seen.add(router)
+            for hop in router.next_hops(address) or ["no route"]:
+                if hop in self.nodes and self[hop].machine.node.is_router:
+                    routers.append(self[hop])
+                else:
+                    ends.add(router.name if hop.startswith("tutti") else hop)
+        return ends
+
+    def await_muxes(self, address, *muxes):
+        """A move or a drain is done when the muxes announce it. This waits until BGP has carried
+        that through the fabric, so that packets to the address reach these muxes and no other."""
+        __tracebackhide__ = True
+        wait_for(lambda: self.muxes_for(address) == set(map(str, muxes)),
+                 f"{address} to be routed to {muxes}")
+
     def echo(self, node=None, port=None, name=None):
         """A TCP and UDP echo server. Left to itself, each one goes to another pod or rack."""
         return servers.echo(*self._placement(node, name, port))
@@ -114,12 +136,14 @@ class Bed:
         return self.files / name
 
     def service(self, backends, via="smux", family=4, **fields):
-        """Applies a service. `backends` are servers, or entries from server.backend()."""
+        """Applies a service, and returns once its packets go through that mux. `backends` are
+        servers, or entries from server.backend()."""
         service = Service(self, {"name": f"test-{self.unique()}", "vip": self.vip(family),
                                  "port": 80, "backends": backends, **fields})
         service.update()
         if via != "smux":
             service.migrate(via)
+            self.await_muxes(service.vip, via)
         return service
 
     def traffic(self, *services, node=None, **options):

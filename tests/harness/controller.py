@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 import threading
 from collections import namedtuple
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -148,6 +148,22 @@ class Session:
 
     def install(self):
         self.send("applied", generation=self.until("commit")["generation"])
+
+    @contextmanager
+    def pinging(self):
+        """Keeps the node from falling silent, however long the block takes."""
+        def ping():
+            with suppress(OSError):
+                while not ended.wait(0.5):
+                    self.send("ping", time=0)
+
+        ended, thread = threading.Event(), threading.Thread(target=ping)
+        thread.start()
+        try:
+            yield
+        finally:
+            ended.set()
+            thread.join()
 
 
 class Writer:

@@ -1,6 +1,5 @@
 """A node of the testbed, as a test sees it."""
 
-import http.client
 import os
 import re
 import shutil
@@ -12,6 +11,7 @@ from ipaddress import ip_network
 from pathlib import Path
 
 from testbed import system, wiring
+from testbed.api import exchange
 
 from .common import BIN, run, wait_for
 
@@ -68,17 +68,17 @@ class Place:
         made.connect((address, port))
         return made
 
-    def listens(self, port, udp=False):
+    def listeners(self, port, udp=False):
         state, kind = ("07", "udp") if udp else ("0A", "tcp")
         with self.inside():
             rows = [row.split() for table in (kind, f"{kind}6")
                     for row in Path("/proc/thread-self/net", table).read_text().splitlines()]
-        return any(row[1].endswith(f":{port:04X}") and row[3] == state for row in rows)
+        return sum(row[1].endswith(f":{port:04X}") and row[3] == state for row in rows)
 
-    def serve(self, port, *argv, udp=False, **options):
-        """Spawns a server, and returns once it listens."""
+    def serve(self, port, *argv, udp=False, sockets=1, **options):
+        """Spawns a server, and returns once it listens on that many sockets."""
         process = self.spawn(*argv, **options)
-        wait_for(lambda: process.poll() is not None or self.listens(port, udp),
+        wait_for(lambda: process.poll() is not None or self.listeners(port, udp) >= sockets,
                  f"{argv[0]} to listen on {self}", interval=0.005)
         assert process.poll() is None, f"{argv[0]} ended with {process.returncode} on {self}"
         return process
@@ -109,10 +109,12 @@ class Place:
 
     @contextmanager
     def capture(self, interface, expression=""):
-        """Yields the path of a pcap file, which is complete once the block ends."""
+        """Yields the path of a pcap file, which is complete once the block ends. It has up to 4 KiB
+        of each packet: whole ones would leave tcpdump's buffer room for only 64."""
         path = self.bed.files / f"{self.bed.unique()}.pcap"
-        tcpdump = self.spawn("tcpdump", "-i", interface, "--immediate-mode", "-B", "16384", "-Z",
-                             "root", "-w", path, *expression.split(), stderr=subprocess.PIPE)
+        tcpdump = self.spawn("tcpdump", "-i", interface, "--immediate-mode", "-B", "16384",
+                             "-s", "4096", "-Z", "root", "-w", path, *expression.split(),
+                             stderr=subprocess.PIPE)
         assert any("listening on" in line for line in tcpdump.stderr), "tcpdump did not start"
         yield path
         wait_for(lambda: "poll" in Path(f"/proc/{tcpdump.pid}/wchan").read_text(), "tcpdump")
@@ -170,6 +172,12 @@ class Node(Place):
         """Returns once the daemons run. tb.converge() waits for BGP and the controller too."""
         self.bed.network.restore(self.name)
 
+    def next_hops(self, address):
+        """The interfaces by which its kernel may send to the address."""
+        with self.inside():
+            route = run("ip", "route", "get", "fibmatch", address, check=False).stdout
+        return re.findall(r" dev (\S+)", route)
+
     def lose(self, fraction, interfaces=None):
         """Drops this share of the packets on its fabric links, or the given ones, both ways."""
         if self.machine.node.is_server and interfaces in (None, ["eth0"]):
@@ -200,19 +208,10 @@ class Node(Place):
         return self.bed.new_log(self.machine.log_path(self.machine.daemon(daemon).name))
 
     def metrics_text(self):
-        if self.role == "controller":
-            address, headers = ("127.0.0.1", 9480), {"Authorization": f"Bearer {self.bed.token}"}
-        else:
-            address, headers = self.machine.daemon("agent").ready, {}
-        connection = http.client.HTTPConnection(*address, timeout=10)
-        try:
-            with self.inside():
-                connection.request("GET", "/metrics", headers=headers)
-            reply = connection.getresponse()
-            assert reply.status == 200
-            return reply.read().decode()
-        finally:
-            connection.close()
+        text = (exchange(self.home / "api.sock", "GET", "/metrics")[1] if self.role == "controller"
+                else self.machine.agent_metrics())
+        assert "# TYPE tutti_" in text, text
+        return text
 
     def metric(self, name, /, **labels):
         """The sum of the samples that have these labels; 0 if there are none."""

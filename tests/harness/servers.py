@@ -40,15 +40,15 @@ http {{
 
 
 class Server:
-    def __init__(self, node, name, port, argv):
-        self.node, self.name, self.port, self.argv = node, name, port, argv
+    def __init__(self, node, name, port, argv, sockets=1):
+        self.node, self.name, self.port, self.argv, self.sockets = node, name, port, argv, sockets
         self.start()
 
     def __repr__(self):
         return f"<{self.name}>"
 
     def start(self):
-        self.process = self.node.serve(self.port, *self.argv)
+        self.process = self.node.serve(self.port, *self.argv, sockets=self.sockets)
 
     def stop(self):
         with suppress(ProcessLookupError):
@@ -64,8 +64,9 @@ class Server:
 
 
 def echo(node, name, port):
-    return Server(node, name, port, [TOOLS / "echo", f"--name={name}", f"--port={port}",
-                                     f"--address={node.address}", f"--address={node.address6}"])
+    argv = [TOOLS / "echo", f"--name={name}", f"--port={port}", f"--address={node.address}",
+            f"--address={node.address6}"]
+    return Server(node, name, port, argv, sockets=2)
 
 
 def nginx(node, name, port, root, listen="", server="", http=""):
@@ -73,4 +74,4 @@ def nginx(node, name, port, root, listen="", server="", http=""):
     home.mkdir()
     (home / "nginx.conf").write_text(NGINX.format(
         home=home, name=name, port=port, root=root, listen=listen, server=server, http=http))
-    return Server(node, name, port, ["nginx", "-e", "stderr", "-c", home / "nginx.conf"])
+    return Server(node, name, port, ["nginx", "-e", "stderr", "-c", home / "nginx.conf"], sockets=2)
