@@ -84,7 +84,8 @@ static struct actions deliver_actions(const struct backend *backend)
 {
     const struct addr *end = addr_is_set(&backend->host) ? &backend->host : &backend->address;
 
-    return tunnel_actions(end, TUNNEL_DELIVER, backend->agentless ? UINT32_MAX : backend->id);
+    return tunnel_actions(end, TUNNEL_DELIVER,
+                          backend->agentless ? TUNNEL_STOCK_DEVICE : backend->id);
 }
 
 static bool has_tunnel_end(const struct backend *backend)
