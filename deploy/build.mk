@@ -57,6 +57,7 @@ install: all man $(B)/openapi.json
 	$(INSTALL_DATA) -t $(SHARE)/tutti/testbed deploy/testbed/*.py
 	$(INSTALL_DATA) -t $(SHARE)/tutti/bird deploy/bird/*.conf
 	$(INSTALL_DATA) -t $(SHARE)/tutti/examples $(wildcard deploy/examples/*.*)
+	$(INSTALL_DATA) -t $(SHARE)/tutti/prometheus deploy/prometheus/*.yml
 	$(INSTALL_DATA) -t $(SHARE)/tutti $(B)/openapi.json
 	$(INSTALL_DATA) -t $(SHARE)/doc/tutti $(wildcard *.md) debian/copyright
 	find docs -type f -exec $(INSTALL_DATA) {} $(SHARE)/doc/tutti/{} ';'

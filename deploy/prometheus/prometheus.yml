@@ -11,7 +11,7 @@ scrape_configs:
   - job_name: tutti-controller
     scheme: https
     authorization: {credentials_file: /etc/prometheus/tutti.token}
-    tls_config: {ca_file: /etc/tutti/ca.crt}
+    tls_config: {ca_file: /etc/tutti/ca.pem}
     static_configs:
       - targets: ["controller-0.example:9480", "controller-1.example:9480", "controller-2.example:9480"]
 
