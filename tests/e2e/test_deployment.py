@@ -57,6 +57,11 @@ class Follower:
     def nodes_up(self):
         return {node["name"] for node in self.get("nodes") if node["state"] == "up"}
 
+    def is_settled(self):
+        """Every agent has a session, and the tables that follow from that."""
+        return (all(node["state"] == "up" and node["generation"] for node in self.get("nodes"))
+                and all(service["status"]["ready"] for service in self.get("services")))
+
     def answers(self, vip):
         """Who answers 40 new connections."""
         return set(self.machines["client"].shell(
@@ -72,7 +77,8 @@ class Follower:
 
 
 @pytest.fixture
-def site(package, tmp_path):
+def site(package, keeper, tmp_path):
+    keeper.release()
     shutil.copy(package, tmp_path)
     with Site() as site:
         site.build(tmp_path, "tor1", SERVERS, "client")
@@ -90,8 +96,8 @@ def test_the_deployment_guide_works_as_written(site):
     site.follow("Peering with your router")
 
     assert site.follow("SMuxes, hosts and a first service") in ("web1\n", "web2\n")
-    wait_for(lambda: site.nodes_up() == {"smux1", "smux2", "web1", "web2"}, "the nodes")
-    wait_for(lambda: site.answers(WEB) == {"web1", "web2"}, "both backends")
+    assert site.nodes_up() == {"smux1", "smux2", "web1", "web2"}
+    assert site.answers(WEB) == {"web1", "web2"}
     assert "203.0.113.2" in site.machines["web1"].shell("cat /var/log/nginx/access.log")
 
     site.follow("Adding a switch")
@@ -101,7 +107,7 @@ def test_the_deployment_guide_works_as_written(site):
 
     assert site.follow("Adding the L7 tier") == "web1\n"
     assert site.answers(SITE) == {"web2"}
-    wait_for(lambda: len(site.nodes_up()) == 7, "the nodes")
+    assert len(site.nodes_up()) == 7
 
     with system.inside(f"/proc/{site.machines['client'].pid}/ns/net"):
         held = [keep_alive(vip) for vip in (WEB, SITE) for _ in range(20)]
@@ -109,8 +115,9 @@ def test_the_deployment_guide_works_as_written(site):
     before = site.daemons()
     site.follow("Upgrading")
     assert all(pid and pid != before[name] for name, pid in site.daemons().items())
+    wait_for(site.is_settled, "the new daemons", timeout=30)
     assert [ask(connection) for connection in held] == answered
-    wait_for(lambda: len(site.nodes_up()) == 7, "the nodes")
+    assert len(site.nodes_up()) == 7
     assert not site.left
     assert not site.journal("err") and "Failed with result" not in site.journal("warning")
 
