@@ -4,23 +4,13 @@
 #define TICK_MS 50
 #define FLUSH_MS 500 /* The site's own events are stored within this time. */
 
-static void on_recheck(uv_idle_t *idle)
+static void on_progress(void *api)
 {
-    uv_idle_stop(idle);
-    api_recheck(idle->data);
-}
-
-/* The site may be in the middle of something, so it is asked later. */
-static void on_progress(void *context)
-{
-    struct api *api = context;
-    if (api->waiting.length)
-        uv_idle_start(&api->recheck, on_recheck);
+    api_recheck(api);
 }
 
 void api_drop_state(struct api *api)
 {
-    store_sync(api->store);
     state_free(g_steal_pointer(&api->state));
     api_recheck(api);
     api->term = 0;
@@ -79,10 +69,7 @@ struct api *api_new(uv_loop_t *loop, struct store *store, unsigned rate, GError 
         .rate = rate,
         .listeners = g_ptr_array_new_with_free_func((GDestroyNotify)http_listener_free),
         .tick.data = api,
-        .recheck.data = api,
-        .n_handles = 2,
     };
-    uv_idle_init(loop, &api->recheck);
     uv_timer_init(loop, &api->tick);
     uv_timer_start(&api->tick, on_tick, TICK_MS, TICK_MS);
 
@@ -104,9 +91,7 @@ bool api_listen(struct api *api, const struct http_options *options, GError **er
 
 static void on_closed(uv_handle_t *handle)
 {
-    struct api *api = handle->data;
-    if (!--api->n_handles)
-        g_free(api);
+    g_free(handle->data);
 }
 
 void api_free(struct api *api)
@@ -119,5 +104,4 @@ void api_free(struct api *api)
     api->closing = true;
     g_ptr_array_unref(api->listeners);
     uv_close((uv_handle_t *)&api->tick, on_closed);
-    uv_close((uv_handle_t *)&api->recheck, on_closed);
 }

@@ -173,9 +173,7 @@ static void run(void *context)
     if (admit(request, false, &error) && read_query(request, &error) &&
         read_body(request, &error)) {
         uint64_t failures = store_failures(store);
-        store_defer(store, true);
         request->reply = request->endpoint->handler(request, &error);
-        store_defer(store, false);
         /* A store that refuses a write and still leads is out of room; no other would do better. */
         if (error && store_failures(store) != failures)
             request->status = store_term(store) == request->api->term ? 507 : 503;
@@ -200,16 +198,4 @@ static void end(void *context)
     g_free(request);
 }
 
-/* One sync serves all the writes that came together. Their replies have been held for it, and the
- * site, which runs from the loop, has not yet told any agent. */
-static void settle(void *context)
-{
-    struct api *api = context;
-    store_sync(api->store);
-    if (api->unsynced_replies)
-        api_recheck(api);
-    api->unsynced_replies = false;
-}
-
-const struct http_handlers request_handlers = {
-    .begin = begin, .run = run, .end = end, .settle = settle};
+const struct http_handlers request_handlers = {.begin = begin, .run = run, .end = end};

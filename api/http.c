@@ -84,7 +84,6 @@ static void run_daemon(struct http_listener *listener)
     uv_idle_stop(&listener->idle);
     uv_timer_stop(&listener->timer);
     MHD_run(listener->daemon);
-    listener->handlers.settle(listener->handlers.context);
 
     MHD_UNSIGNED_LONG_LONG timeout;
     if (MHD_get_timeout(listener->daemon, &timeout) != MHD_YES)

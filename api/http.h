@@ -22,8 +22,6 @@ struct http_handlers {
      * until something does, which must be before the listener is freed. */
     void (*run)(void *request);
     void (*end)(void *request);
-    /* The requests that came together have been run, and nothing else has happened since. */
-    void (*settle)(void *context);
 };
 
 struct http_options {

@@ -15,15 +15,12 @@ struct api {
     unsigned rate;
 
     GPtrArray *listeners;
-    GQueue waiting;  /* Of struct request: those held until the site catches up. */
+    GQueue waiting;  /* Of struct request: those held for the disk, or for the site. */
     GQueue sessions; /* Of struct request: those that became agents' sessions. */
     uint64_t answers[N_STATUSES];
 
     uv_timer_t tick;
-    uv_idle_t recheck;
-    unsigned n_handles;
     int64_t next_flush;
-    bool unsynced_replies; /* Some of `waiting` are held for the disk. */
     bool closing;
 };
 
@@ -125,7 +122,7 @@ void request_await_site(struct request *request);
  * `ready` and `waiting`, are added then. */
 void request_conclude(struct request *request);
 
-/* Looks again at every held request. With no state, all are answered. */
+/* Syncs the store, and looks again at every held request. With no state, all are answered. */
 void api_recheck(struct api *api);
 
 /* Terms: api.c. */

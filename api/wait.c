@@ -1,4 +1,4 @@
-/* Replies that are held until the nodes have installed what the request changed. */
+/* Replies that are held until what the request changed is on disk, and installed by the nodes. */
 #include "api/endpoints.h"
 #include "api/messages.h"
 
@@ -109,14 +109,19 @@ void request_conclude(struct request *request)
 {
     double seconds = json_number_value(json_object_get(request->query, "wait"));
     request->awaited.deadline = now_ms() + (int64_t)(seconds * 1000);
-    bool synced = store_is_synced(request->api->store);
-    request->api->unsynced_replies |= !synced;
-    if (!synced || !try_reply(request, false))
-        g_queue_push_tail_link(&request->api->waiting, &request->link);
+    if (store_is_synced(request->api->store) && try_reply(request, false))
+        return;
+
+    /* The sync waits for the end of the site's next step. One then serves the requests that came
+     * together, and the tables that follow from them. */
+    g_queue_push_tail_link(&request->api->waiting, &request->link);
+    if (request->api->state)
+        site_wake(request->api->state->site);
 }
 
 void api_recheck(struct api *api)
 {
+    store_sync(api->store);
     for (GList *link = api->waiting.head, *next; link; link = next) {
         next = link->next;
         try_reply(link->data, true);

@@ -18,7 +18,8 @@ void session_open(uv_loop_t *loop, struct site *site, GHashTable *sessions, int 
                   const char *allowed, void (*release)(void *context), void *context);
 void session_close(struct session *session);
 
-/* Writes as much of its node's outbox as the socket takes. May close the session. */
+/* Syncs the store, and writes as much of its node's outbox as the socket takes. May close the
+ * session. */
 void session_transmit(struct session *session);
 
 /* Closes it if it has said nothing for too long. */

@@ -114,6 +114,8 @@ static void watch(struct session *session, int events)
 
 void session_transmit(struct session *session)
 {
+    store_sync(session->site->store);
+
     GString **outbox = &session->node->outbox;
     ssize_t n = send(session->fd, (*outbox)->str + session->sent, (*outbox)->len - session->sent,
                      MSG_NOSIGNAL | MSG_DONTWAIT);

@@ -17,7 +17,7 @@ struct site_hooks {
     /* Something happened that belongs in the event log. `tenant` is NULL for operators' events. */
     void (*event)(void *context, const char *tenant, const char *kind, const char *subject,
                   const char *message);
-    /* A rollout or a migration has advanced, so whoever waits for one should look again. */
+    /* A step has ended, so whoever waits for a rollout or a migration should look again. */
     void (*progress)(void *context);
 };
 
@@ -26,6 +26,9 @@ struct site_hooks {
 struct site *site_new(uv_loop_t *loop, struct store *store, const struct site_hooks *hooks,
                       GError **error);
 void site_start(struct site *site);
+
+/* Has it take a step before the loop next sleeps. */
+void site_wake(struct site *site);
 
 /* Ends every session. The loop must run once more to finish closing. */
 void site_free(struct site *site);

@@ -231,9 +231,6 @@ void site_tick(struct site *site);
 void site_event(struct site *site, const char *tenant, const char *kind, const char *subject,
                 const char *format, ...) G_GNUC_PRINTF(5, 6);
 
-/* Has site_step() called soon. */
-void site_wake(struct site *site);
-
 /* Tells the planner that its input has changed. */
 void site_replan(struct site *site);
 

@@ -238,31 +238,34 @@ static bool has_news(const struct site *site)
            g_hash_table_size(site->unsaved_nodes);
 }
 
-void site_step(struct site *site)
+static void make_generation(struct site *site)
 {
     g_autoptr(GError) error = NULL;
-
-    if (!site->started || site->now < site->retry_at)
-        return;
 
     /* While a generation cannot be stored it is tried again as it is, and forwarding is frozen. */
     if (!site->store_problem)
         advance(site);
-    if (has_news(site)) {
-        if (!save(site, &error)) {
-            if (!site->store_problem)
-                log_warning("tables are frozen until they can be stored: %s", error->message);
-            g_free(site->store_problem);
-            site->store_problem = g_strdup(error->message);
-            site->retry_at = site->now + STORE_RETRY_MS;
-            return;
-        }
-        if (site->store_problem)
-            log_info("tables can be stored again");
-        g_clear_pointer(&site->store_problem, g_free);
-        publish(site);
-        site_wake(site); /* The next step may have nobody to wait for. */
+    if (!has_news(site))
+        return;
+    if (!save(site, &error)) {
+        if (!site->store_problem)
+            log_warning("tables are frozen until they can be stored: %s", error->message);
+        g_free(site->store_problem);
+        site->store_problem = g_strdup(error->message);
+        site->retry_at = site->now + STORE_RETRY_MS;
+        return;
     }
+    if (site->store_problem)
+        log_info("tables can be stored again");
+    g_clear_pointer(&site->store_problem, g_free);
+    publish(site);
+    site_wake(site); /* The next step may have nobody to wait for. */
+}
+
+void site_step(struct site *site)
+{
+    if (site->started && site->now >= site->retry_at)
+        make_generation(site);
     site->hooks.progress(site->hooks.context);
 }
 

@@ -13,7 +13,7 @@ struct store {
     char *site_id;
     uint64_t revision;
     uint64_t failures;
-    bool deferring, unsynced;
+    bool unsynced;
 };
 
 struct store_batch *store_batch_new(void)
@@ -54,14 +54,7 @@ static bool commit_as(struct store *store, struct store_batch *batch, uint64_t r
     }
     store->revision = revision;
     store->unsynced = store->backend->sync != NULL;
-    if (!store->deferring)
-        store_sync(store);
     return true;
-}
-
-void store_defer(struct store *store, bool deferring)
-{
-    store->deferring = deferring;
 }
 
 bool store_is_synced(const struct store *store)

@@ -41,13 +41,12 @@ void store_batch_put(struct store_batch *batch, const char *key, const char *val
 void store_batch_delete(struct store_batch *batch, const char *key);
 void store_batch_free(struct store_batch *batch);
 
-/* Frees the batch. After true, its changes survive a power cut. After false, this controller goes
- * on as if none was made. A controller that is not the leader always fails. */
+/* Frees the batch. After true, its changes survive kill -9. After false, this controller goes on as
+ * if none was made. A controller that is not the leader always fails. */
 bool store_commit(struct store *store, struct store_batch *batch, GError **error);
 
-/* Lets several commits share one sync of the disk. While deferring, a commit survives a power cut
- * only after store_sync(), so nobody may be told of it before. */
-void store_defer(struct store *store, bool deferring);
+/* Commits share syncs of the disk: one survives a power cut only after store_sync(), so nobody may
+ * be told of it before. With nothing to sync, that costs nothing. */
 bool store_is_synced(const struct store *store);
 void store_sync(struct store *store);
 
