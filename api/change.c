@@ -352,8 +352,7 @@ bool change_delete_tenant(struct state *state, struct tenant *tenant, const char
     g_autofree char *key = g_strconcat(KEY_TENANTS, tenant->name, NULL);
     struct store_batch *batch = store_batch_new();
     store_batch_delete(batch, key);
-    json_t *news = json_pack(
-        "[o]", event_new(author, tenant->name, "tenant-deleted", tenant->name, "deleted"));
+    json_t *news = json_array();
 
     g_autoptr(GPtrArray) revoked = g_ptr_array_new();
     for (GTreeNode *node = g_tree_node_first(tokens_by_name(state->tokens)); node;
@@ -364,6 +363,9 @@ bool change_delete_tenant(struct state *state, struct tenant *tenant, const char
             g_ptr_array_add(revoked, token);
         }
     }
+    /* Last, so that the log is sure to keep it: it hides this tenant's events from a namesake. */
+    json_array_append_new(
+        news, event_new(author, tenant->name, "tenant-deleted", tenant->name, "deleted"));
     if (!events_commit(state->events, batch, news, error))
         return false;
     for (size_t i = 0; i < revoked->len; i++)

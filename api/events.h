@@ -1,4 +1,5 @@
-/* The event log: the last MAX_EVENTS changes and happenings, kept in the store under "event/". */
+/* The event log: up to MAX_EVENTS changes and happenings, kept in the store under "event/". When it
+ * is full, the tenant that has the most loses its oldest. */
 #pragma once
 
 #include "controller/store.h"
