@@ -7,6 +7,7 @@
 
 #define LEASE_S 2
 #define ROUND_MS 200
+#define HURRIED_ROUND_MS 50 /* After a failure, and while the leader is in doubt. */
 #define CALL_TIMEOUT_MS 500
 #define REST_MS 1000 /* After resigning, so that another gets its chance. */
 #define STUCK_MS 60000
@@ -34,7 +35,7 @@ struct election {
     int64_t lease;
     int64_t doubted_revision, doubted_since;
     int64_t failing_since;
-    bool complained;
+    bool doubting, complained;
 };
 
 static json_t *call(struct election *election, const char *method, json_t *request, GError **error)
@@ -105,6 +106,7 @@ static bool campaign(struct election *election, int64_t raft_term, bool *won, GE
 
 static bool doubt(struct election *election, int64_t revision, bool *ousted, GError **error)
 {
+    election->doubting = true;
     if (election->doubted_revision != revision) {
         election->doubted_revision = revision;
         election->doubted_since = now_ms();
@@ -128,6 +130,7 @@ static void publish(struct election *election, uint64_t term, int64_t until, cha
 static bool run_round(struct election *election, bool *again, GError **error)
 {
     int64_t began = now_ms();
+    election->doubting = false;
     if (!renew_lease(election, error))
         return false;
     g_autoptr(json_t) reply =
@@ -202,7 +205,7 @@ static void *run_election(void *context)
         bool again = false;
         run_round(election, &again, &error);
         note_outcome(election, error);
-        pause = again ? 0 : (error ? ROUND_MS / 4 : ROUND_MS);
+        pause = again ? 0 : (error || election->doubting ? HURRIED_ROUND_MS : ROUND_MS);
     }
     release_lease(election);
     return NULL;

@@ -336,7 +336,7 @@ static void *etcd_open(const char *location, const struct store_options *options
     struct etcd *etcd = g_new0(struct etcd, 1);
     etcd->gateway = gateway;
     etcd->election =
-        election_start(gateway_new(location, options, NULL), options->name ?: g_get_host_name());
+        election_start(gateway_twin(gateway, options), options->name ?: g_get_host_name());
     return etcd;
 }
 

@@ -1,6 +1,7 @@
 #include "controller/store_gateway.h"
 
 #include <curl/curl.h>
+#include <stdatomic.h>
 #include <string.h>
 
 #define DEFAULT_PREFIX "/tutti"
@@ -17,7 +18,7 @@ enum {
 struct gateway {
     const char *scheme;
     char **members;
-    size_t current;
+    atomic_size_t *current; /* The member to ask. A reference, shared with any twin. */
     char *prefix;
     CURL *curl;
     struct curl_slist *headers;
@@ -68,6 +69,7 @@ struct gateway *gateway_new(const char *location, const struct store_options *op
     *gateway = (struct gateway){
         .scheme = g_str_has_prefix(location, "etcds:") ? "https" : "http",
         .members = g_strsplit(members, ",", -1),
+        .current = g_atomic_rc_box_new0(atomic_size_t),
         .prefix = strlen(prefix) > 1
                       ? g_strconcat(prefix, g_str_has_suffix(prefix, "/") ? "" : "/", NULL)
                       : g_strdup(DEFAULT_PREFIX "/"),
@@ -75,6 +77,20 @@ struct gateway *gateway_new(const char *location, const struct store_options *op
     };
     set_up_curl(gateway, options);
     return gateway;
+}
+
+struct gateway *gateway_twin(const struct gateway *gateway, const struct store_options *options)
+{
+    struct gateway *twin = g_new(struct gateway, 1);
+    *twin = (struct gateway){
+        .scheme = gateway->scheme,
+        .members = g_strdupv(gateway->members),
+        .current = g_atomic_rc_box_acquire(gateway->current),
+        .prefix = g_strdup(gateway->prefix),
+        .reply = g_string_new(NULL),
+    };
+    set_up_curl(twin, options);
+    return twin;
 }
 
 void gateway_free(struct gateway *gateway)
@@ -85,6 +101,7 @@ void gateway_free(struct gateway *gateway)
     curl_slist_free_all(gateway->headers);
     g_string_free(gateway->reply, true);
     g_strfreev(gateway->members);
+    g_atomic_rc_box_release(gateway->current);
     g_free(gateway->prefix);
     g_free(gateway);
 }
@@ -92,7 +109,8 @@ void gateway_free(struct gateway *gateway)
 json_t *gateway_call(struct gateway *gateway, const char *method, const json_t *request,
                      long timeout_ms, GError **error)
 {
-    const char *member = gateway->members[gateway->current];
+    size_t asked = *gateway->current;
+    const char *member = gateway->members[asked];
     g_autofree char *url = g_strdup_printf("%s://%s/v3/%s", gateway->scheme, member, method);
     g_autofree char *body = json_dumps(request, JSON_COMPACT);
     g_string_truncate(gateway->reply, 0);
@@ -116,8 +134,9 @@ json_t *gateway_call(struct gateway *gateway, const char *method, const json_t *
     else if (!*message)
         message = reply ? "it has no leader" : "no JSON came back: is its gRPC gateway on?";
     fail(error, refused ? ERROR_FAILED : ERROR_UNAVAILABLE, "etcd at %s: %s", member, message);
-    if (!refused)
-        gateway->current = gateway->members[gateway->current + 1] ? gateway->current + 1 : 0;
+    if (!refused) /* The twin may have moved on already. */
+        atomic_compare_exchange_strong(gateway->current, &asked,
+                                       gateway->members[asked + 1] ? asked + 1 : 0);
     return NULL;
 }
 

@@ -8,6 +8,10 @@ struct gateway;
 /* From etcd[s]://HOST:PORT[,HOST:PORT][/PREFIX]. */
 struct gateway *gateway_new(const char *location, const struct store_options *options,
                             GError **error);
+
+/* One for another thread. The two ask the same member, so that neither waits for one that the other
+ * has found to be gone. */
+struct gateway *gateway_twin(const struct gateway *gateway, const struct store_options *options);
 void gateway_free(struct gateway *gateway);
 
 /* POSTs to /v3/METHOD on one member. ERROR_UNAVAILABLE means that the request may yet take effect,
