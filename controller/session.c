@@ -98,10 +98,12 @@ static bool receive(struct session *session)
 static void on_ready(uv_poll_t *poll, int status, int events)
 {
     struct session *session = poll->data;
+    bool was_welcomed = session->node;
 
+    /* A snapshot goes out at once, or after a restart those of all nodes would be held together. */
     if (status < 0 || ((events & UV_READABLE) && !receive(session)))
         session_close(session);
-    else if (events & UV_WRITABLE)
+    else if ((events & UV_WRITABLE) || (session->node && !was_welcomed))
         session_transmit(session);
 }
 
