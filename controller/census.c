@@ -124,14 +124,18 @@ static GHashTable *read_held(json_t *held, uint32_t n_buckets)
 }
 
 static void take_count(struct site *site, const struct node *node, const json_t *count,
-                       uint32_t n_buckets)
+                       int64_t n_buckets)
 {
     struct member *member =
         g_hash_table_lookup(site->members, GUINT_TO_POINTER(member_int(count, "id")));
     json_t *held = json_object_get(count, "held");
 
     if (!member || member->node != node || member->census != node->census ||
-        n_buckets > member->pool->n_buckets || json_object_size(held) > MAX_RACKS)
+        json_object_size(held) > MAX_RACKS)
+        return;
+
+    /* Tables only ever double, so any size that the host may have used divides the present one. */
+    if (n_buckets <= 0 || member->pool->n_buckets % n_buckets)
         return;
 
     g_autoptr(GHashTable) racks = read_held(held, n_buckets);
@@ -150,12 +154,8 @@ void census_answer(struct site *site, struct node *node, json_t *message)
 
     if (!node->census || (uint64_t)member_int(message, "token") != node->census)
         return;
-    json_array_foreach(json_object_get(message, "services"), i, service) {
-        int64_t n_buckets = member_int(service, "buckets");
-
-        if (n_buckets > 0 && n_buckets <= MAX_BUCKETS && !(n_buckets & (n_buckets - 1)))
-            json_array_foreach(json_object_get(service, "backends"), j, count)
-                take_count(site, node, count, n_buckets);
-    }
+    json_array_foreach(json_object_get(message, "services"), i, service)
+        json_array_foreach(json_object_get(service, "backends"), j, count)
+            take_count(site, node, count, member_int(service, "buckets"));
     node->census = 0;
 }
