@@ -101,6 +101,25 @@ static bool same_listener(const struct settings *a, const struct settings *b)
     return addr_equal(&a->vip, &b->vip) && a->protocol == b->protocol && a->port == b->port;
 }
 
+/* The planner asks who takes connections, and not in what shares. */
+static bool same_to_planner(const struct service_spec *a, const struct service_spec *b)
+{
+    const struct settings *x = &a->settings, *y = &b->settings;
+    bool same = a->n_backends == b->n_backends && a->instances == b->instances &&
+                a->failure_domains == b->failure_domains && a->backend_gbps == b->backend_gbps &&
+                x->dispatch == y->dispatch && x->remember == y->remember && x->snat == y->snat &&
+                x->rate_mbps == y->rate_mbps && x->health.type == y->health.type &&
+                json_array_size(x->rules) == json_array_size(y->rules);
+
+    for (size_t i = 0; same && i < a->n_backends; i++) {
+        const struct backend_spec *was = &a->backends[i], *is = &b->backends[i];
+
+        same = addr_equal(&was->address, &is->address) && was->port == is->port &&
+               was->agentless == is->agentless && !was->weight == !is->weight;
+    }
+    return same;
+}
+
 void site_put_service(struct site *site, const struct service_spec *spec)
 {
     struct pool *pool = pool_find(site, spec->settings.tenant, spec->settings.name);
@@ -111,6 +130,8 @@ void site_put_service(struct site *site, const struct service_spec *spec)
         pool = pool_new(site, site->next_id++, &spec->settings);
         pool->rollout = rollout_new();
     }
+    if (!pool->has_spec || !same_to_planner(&pool->spec, spec))
+        site_replan(site);
     clear_spec(&pool->spec);
     pool->spec = *spec;
     settings_copy(&pool->spec.settings, &spec->settings);
@@ -119,7 +140,6 @@ void site_put_service(struct site *site, const struct service_spec *spec)
         pool->spec.backends[i].group = g_strdup(spec->backends[i].group);
     pool->has_spec = pool->spec_changed = true;
     pool_changed(site, pool);
-    site_replan(site);
 }
 
 void site_delete_service(struct site *site, const char *tenant, const char *name)

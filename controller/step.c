@@ -96,6 +96,7 @@ static void advance_pool(struct site *site, struct pool *pool)
 {
     bool changing = pool->changes_done != pool->changes;
     struct cost cost = pool->cost;
+    uint32_t n_buckets = pool->n_buckets;
 
     members_reconcile(site, pool);
     blocks_reconcile(pool);
@@ -111,6 +112,8 @@ static void advance_pool(struct site *site, struct pool *pool)
     }
     if (memcmp(&cost, &pool->cost, sizeof cost) || pool->vip->route.n_parts)
         vip_touch(site, pool->vip);
+    if (pool->n_buckets != n_buckets)
+        site_replan(site);
     if (pool_is_draining(pool))
         g_hash_table_add(site->draining_pools, pool);
     else
