@@ -217,7 +217,7 @@ static void on_tick(uv_timer_t *timer)
 
     if (now >= loop->sample_at)
         sample(loop, now);
-    if (member_bool(planner_settings(loop), "paused") || !loop->site->serving)
+    if (member_bool(planner_settings(loop), "paused"))
         pause_work(loop);
     else if (!loop->attempt.solver && now >= loop->rested_at &&
              (loop->nudged || now - loop->began_at >= interval_s(loop) * 1000))
@@ -247,8 +247,10 @@ struct loop *loop_new(uv_loop_t *events, struct site *site)
 void loop_nudge(struct loop *loop)
 {
     loop->nudged = true;
-    if (loop->site->started && !uv_is_active((uv_handle_t *)&loop->tick))
-        uv_timer_start(&loop->tick, on_tick, WARM_UP_MS, TICK_MS);
+    if (uv_is_active((uv_handle_t *)&loop->tick))
+        return;
+    uv_update_time(loop->events); /* A large site's first step takes seconds. */
+    uv_timer_start(&loop->tick, on_tick, WARM_UP_MS, TICK_MS);
 }
 
 static void end_preview(struct attempt *preview, json_t *plan, const GError *error)

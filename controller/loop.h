@@ -16,7 +16,7 @@ struct loop *loop_new(uv_loop_t *events, struct site *site);
 /* Stops the solver and fails waiting previews. `events` must run once more to finish closing. */
 void loop_free(struct loop *loop);
 
-/* Asks for a plan soon: the site has started, a node came, died or was drained, or the settings,
+/* Asks for a plan soon: the site serves, a node came, died or was drained, or the settings,
  * the topology, a pin or a service changed. Cheap, and never calls back into the site. */
 void loop_nudge(struct loop *loop);
 

@@ -74,7 +74,6 @@ void site_start(struct site *site)
             pool_delete(site, each->data);
     site->started = true;
     site_wake(site);
-    site_replan(site);
 }
 
 void site_free(struct site *site)
@@ -195,7 +194,7 @@ void site_wake(struct site *site)
 
 void site_replan(struct site *site)
 {
-    if (site->loop && site->started)
+    if (site->loop && site->serving)
         loop_nudge(site->loop);
 }
 

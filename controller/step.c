@@ -231,7 +231,10 @@ static void publish(struct site *site)
     g_hash_table_remove_all(site->outgoing_pools);
     g_hash_table_remove_all(site->outgoing_vips);
     nodes_commit(site);
-    site->serving = true;
+    if (!site->serving) {
+        site->serving = true;
+        site_replan(site);
+    }
 }
 
 static bool has_news(const struct site *site)
