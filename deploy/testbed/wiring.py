@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Callable
 
-from .layout import EDGE_MTU, FABRIC, Layout, Node, Port
+from .layout import EDGE_MTU, FABRIC, POOLS, Layout, Node, Port
 from .system import TestbedError, pin_network, run, sysctl
 
 MANAGEMENT = "mgmt"  # The namespace of the management bridge, and each node's interface on it.
@@ -94,6 +94,10 @@ def configure(layout: Layout, node: Node) -> None:
                 f"address add {node.management}/16 dev {MANAGEMENT}"]
     if node.is_router:
         commands += [f"address add {address} dev lo" for address in node.addresses]
+    if node.is_switch:
+        # When an SMux dies, the switches near it have no route to the pools for a moment. TCP
+        # repeats a SYN that is lost, but gives up on one that is answered with "unreachable".
+        commands += [f"route add blackhole {pool} metric 1000" for pool in POOLS]
     for port in node.ports:
         commands += _port_commands(node, port)
         if "smux" in (node.role, port.peer.role):

@@ -37,6 +37,13 @@ class Storm:
         self.services = [tb.service(self.servers[:3], **kind) for kind in KINDS]
         self.weights = {server: 1 for server in self.servers[:3]}
         self.controller_runs = threading.Lock()
+        # As the deployment guide advises. Packets loop for a moment after a mux dies, and a SYN
+        # that is answered with an ICMP error is not repeated.
+        for switch in tb.switches:
+            switch.nft("inet", """chain quiet {
+                type filter hook output priority 0
+                icmp type time-exceeded drop
+                icmpv6 type time-exceeded drop; }""")
 
     def change_pool(self):
         """Adds, removes, drains or reweighs a backend. The first one, which makes SNAT
@@ -63,6 +70,9 @@ class Storm:
 
     def disasters(self):
         tb = self.tb
+        # These stand in for chips. Short of processor time, they would drop nearly everything.
+        tb["agg-2-0"].favour("ovs-vswitchd")
+        tb["core-1"].favour("ovs-vswitchd")
         yield self.migrate("agg-2-0")
         yield tb["agg-2-0"].restart(kill=True)
         yield self.migrate("core-1")
@@ -73,7 +83,8 @@ class Storm:
             yield server.node.restart(kill=True)
         yield self.restart_controller()
         yield tb["smux-0"].restore()
-        yield tb["core-1"].restore()
+        tb["core-1"].restore()
+        yield tb["core-1"].favour("ovs-vswitchd")
         yield tb.converge()
         yield self.migrate("smux")
 

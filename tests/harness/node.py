@@ -165,6 +165,19 @@ class Node(Place):
         (self.kill if kill else self.stop)(daemon)
         self.start(daemon, flags)
 
+    def favour(self, daemon=None):
+        """Gives the running daemon nine times another program's share of a busy processor."""
+        def renice(nice):
+            with suppress(FileNotFoundError, ProcessLookupError):  # It may have ended since.
+                for thread in os.listdir(f"/proc/{pid}/task"):
+                    os.setpriority(os.PRIO_PROCESS, int(thread), nice)
+                # Where each session is a scheduling group, only that group's weight counts.
+                Path(f"/proc/{pid}/autogroup").write_text(str(nice))
+
+        pid = self.pid(daemon)
+        renice(-10)
+        self.bed.defer(lambda: self.pid(daemon) == pid and renice(0))
+
     def fail(self):
         self.bed.network.fail(self.name)
 
