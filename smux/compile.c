@@ -3,6 +3,7 @@
 #include "lib/packet.h"
 #include "smux/connections.h"
 
+G_STATIC_ASSERT(sizeof(struct shortcut) == 128);
 G_STATIC_ASSERT(CHUNK_PORTS == MIN_BLOCK_PORTS && MAX_BACKENDS <= BUCKET_OWNERLESS);
 
 struct build {
@@ -237,11 +238,17 @@ static uint32_t put_record(struct build *build, uint64_t previous)
     return put(build, record, size);
 }
 
-static void add_entry(const struct build *build, GArray *entries, uint16_t port, uint8_t protocol,
-                      bool is_chunk, uint64_t view)
+struct service_key compile_key(const struct service *service)
 {
-    const struct entry entry = {{build->service->settings.vip, be16(port), protocol, is_chunk},
-                                .view = view};
+    const struct settings *settings = &service->settings;
+
+    return (struct service_key){settings->vip, be16(settings->port),
+                                protocol_number(settings->protocol), false};
+}
+
+static void add_entry(GArray *entries, struct service_key key, uint64_t view)
+{
+    const struct entry entry = {key, .view = view};
 
     g_array_append_val(entries, entry);
 }
@@ -251,6 +258,7 @@ static void add_block(struct build *build, const struct port_block *block, uint3
                       GArray *entries)
 {
     const struct service *service = build->service;
+    const struct addr vip = service->settings.vip;
     const uint8_t flags = VIEW_BY_PORT | (build->flags & VIEW_WIDE);
     const bool snat = block->backend != NO_BACKEND;
     const uint16_t only =
@@ -260,9 +268,9 @@ static void add_block(struct build *build, const struct port_block *block, uint3
                                            __builtin_ctz(service->n_buckets), flags);
 
     for (uint32_t port = block->first; port < block->first + block->count; port += CHUNK_PORTS) {
-        add_entry(build, entries, port, IPPROTO_TCP, true, view);
+        add_entry(entries, (struct service_key){vip, be16(port), IPPROTO_TCP, true}, view);
         if (snat)
-            add_entry(build, entries, port, IPPROTO_UDP, true, view);
+            add_entry(entries, (struct service_key){vip, be16(port), IPPROTO_UDP, true}, view);
     }
 }
 
@@ -283,7 +291,7 @@ bool compile_service(struct heap *heap, const struct mux *mux, const struct serv
     const uint32_t record = put_record(&build, previous);
     const uint32_t table = put_table(&build, service->mappings, build.flags & VIEW_HUNT);
 
-    add_entry(&build, entries, settings->port, protocol_number(settings->protocol), false,
+    add_entry(entries, compile_key(service),
               view_pack(record, table, __builtin_ctz(service->n_buckets), build.flags));
     for (size_t i = 0; i < service->n_blocks; i++)
         add_block(&build, &service->blocks[i], record, entries);
@@ -294,6 +302,29 @@ bool compile_service(struct heap *heap, const struct mux *mux, const struct serv
     for (guint i = 0; i < held->len; i++)
         heap_release(heap, g_array_index(held, uint32_t, i));
     return !build.full;
+}
+
+bool compile_shortcut(const struct heap *heap, const struct entry *entry, struct shortcut *shortcut)
+{
+    const uint64_t view = entry->view;
+    const struct record *record = heap_bytes(heap, view_record(view));
+    const uint16_t *table = heap_bytes(heap, view_table(view));
+
+    if (!addr_is_v4(&entry->key.vip) || view_flags(view) || view_buckets(view) > SHORTCUT_BUCKETS ||
+        record->n_targets > SHORTCUT_TARGETS)
+        return false;
+    memset(shortcut->owners, 0, sizeof(shortcut->owners));
+    for (uint32_t b = 0; b < SHORTCUT_BUCKETS; b++) {
+        const uint32_t owner = table[b % view_buckets(view)], bit = b * SHORTCUT_OWNER_BITS;
+
+        if (owner >= BUCKET_OWNERLESS)
+            return false;
+        shortcut->owners[bit / 8] |= owner << bit % 8;
+        shortcut->owners[bit / 8 + 1] |= owner << bit % 8 >> 8;
+    }
+    memcpy(shortcut->targets, record + 1, record->n_targets * sizeof(*shortcut->targets));
+    shortcut->counter = entry->counter;
+    return true;
 }
 
 static void visit_blobs(struct heap *heap, uint64_t view,

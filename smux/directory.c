@@ -4,6 +4,9 @@
 
 #include "smux/compile.h"
 
+/* Odd, so that a search visits every counter, and long, to get out of a run of consecutive VIPs. */
+#define COUNTER_STRIDE 40503
+
 struct installed {
     struct addr vip;
     uint32_t counter;
@@ -17,7 +20,7 @@ struct directory {
     GHashTable *services; /* Id to struct installed. */
     GHashTable *vips;     /* struct addr to the number of its services. */
     bool counter_taken[MAX_SERVICES];
-    uint32_t lowest_free_counter;
+    uint16_t edition; /* The last that a shortcut was given. */
 };
 
 static bool same_key(const struct entry *a, const struct entry *b)
@@ -41,6 +44,38 @@ static struct entry *find_slot(struct directory *directory, const struct entry *
     return free_slot;
 }
 
+/* Until it has a tag again, packets go by the slot. */
+static struct shortcut *close_shortcut(struct program *program, const struct entry *slot)
+{
+    struct shortcut *shortcut = &program->shortcuts[slot - program->slots];
+
+    __atomic_store_n(&shortcut->tag, 0, __ATOMIC_RELAXED);
+    __atomic_thread_fence(__ATOMIC_RELEASE);
+    return shortcut;
+}
+
+static void fill_slot(struct directory *directory, struct entry *slot, const struct entry *entry)
+{
+    struct shortcut *shortcut = close_shortcut(directory->program, slot);
+
+    slot->key = entry->key;
+    slot->counter = entry->counter;
+    __atomic_store_n(&slot->view, entry->view, __ATOMIC_RELEASE);
+    if (slot != &directory->program->slots[slot_of(&entry->key, 0)] ||
+        !compile_shortcut(directory->heap, entry, shortcut))
+        return;
+    directory->edition = (directory->edition + 1) % (1 << SHORTCUT_EDITION_BITS);
+    __atomic_store_n(&shortcut->tag,
+                     shortcut_key(&entry->key) << SHORTCUT_EDITION_BITS | directory->edition,
+                     __ATOMIC_RELEASE);
+}
+
+static void clear_slot(struct directory *directory, struct entry *slot)
+{
+    close_shortcut(directory->program, slot);
+    __atomic_store_n(&slot->view, 0, __ATOMIC_RELEASE);
+}
+
 /* The map is the authority, so it is written first and cleared last. */
 static bool publish(struct directory *directory, const struct entry *entry)
 {
@@ -48,11 +83,8 @@ static bool publish(struct directory *directory, const struct entry *entry)
 
     if (bpf_map_update_elem(directory->entries_fd, &entry->key, entry, BPF_ANY) < 0)
         return false;
-    if (slot) {
-        slot->key = entry->key;
-        slot->counter = entry->counter;
-        __atomic_store_n(&slot->view, entry->view, __ATOMIC_RELEASE);
-    }
+    if (slot)
+        fill_slot(directory, slot, entry);
     return true;
 }
 
@@ -65,7 +97,7 @@ static void unpublish(struct directory *directory, const struct entry *entry)
         present.view != entry->view)
         return;
     if (slot)
-        __atomic_store_n(&slot->view, 0, __ATOMIC_RELEASE);
+        clear_slot(directory, slot);
     bpf_map_delete_elem(directory->entries_fd, &entry->key);
 }
 
@@ -158,7 +190,7 @@ static void adopt(struct directory *directory)
 
         if (slot->view && (bpf_map_lookup_elem(directory->entries_fd, &slot->key, &entry) < 0 ||
                            entry.view != slot->view))
-            __atomic_store_n(&slot->view, 0, __ATOMIC_RELEASE);
+            clear_slot(directory, slot);
     }
     for (void *last = NULL; !bpf_map_get_next_key(directory->vips_fd, last, &vip); last = &vip)
         if (!g_hash_table_contains(directory->vips, &vip))
@@ -197,16 +229,17 @@ void directory_free(struct directory *directory)
 static struct installed *add_service(struct directory *directory, const struct service *service)
 {
     struct program *program = directory->program;
-    uint32_t *counter = &directory->lowest_free_counter;
+    const struct service_key key = compile_key(service);
+    uint32_t counter = usual_counter(slot_of(&key, 0));
 
-    while (*counter < MAX_SERVICES && directory->counter_taken[*counter])
-        ++*counter;
-    if (*counter == MAX_SERVICES)
+    if (directory_services(directory) == MAX_SERVICES)
         return NULL;
+    while (directory->counter_taken[counter])
+        counter = (counter + COUNTER_STRIDE) % MAX_SERVICES;
     for (size_t cpu = 0; cpu < program->n_cpus; cpu++)
-        program->traffic[cpu * MAX_SERVICES + *counter] = (struct traffic){0};
-    program->meters[*counter] = (struct meter){0};
-    return add_installed(directory, service->id, &service->settings.vip, *counter);
+        program->traffic[cpu * MAX_SERVICES + counter] = (struct traffic){0};
+    program->meters[counter] = (struct meter){0};
+    return add_installed(directory, service->id, &service->settings.vip, counter);
 }
 
 bool directory_install(struct directory *directory, const struct service *service, GError **error)
@@ -251,7 +284,6 @@ void directory_remove(struct directory *directory, uint32_t id)
     retire(directory, installed->entries, installed->entries->len);
     count_vip(directory, &installed->vip, -1);
     directory->counter_taken[installed->counter] = false;
-    directory->lowest_free_counter = MIN(directory->lowest_free_counter, installed->counter);
     g_hash_table_remove(directory->services, GUINT_TO_POINTER(id));
 }
 

@@ -3,9 +3,9 @@
  */
 #include "smux/xdp/fragments.h"
 #include "smux/xdp/reply.h"
+#include "smux/xdp/shortcut.h"
 #include "smux/xdp/tunnel.h"
 
-#define CACHE_LINE 64
 #define METER_TICKS_PER_NS 16
 #define METER_BURST_NS 50000000ull
 
@@ -161,6 +161,32 @@ ALWAYS_INLINE int handle(struct xdp_md *context)
     return verdict == GO_ON ? balance(context, &job) : verdict;
 }
 
+ALWAYS_INLINE __u16 common_hash(const struct packet *packet, __be16 source_port)
+{
+    return flow_hash_port(packet->v6 ? source_hash_v6(packet->source.words)
+                                     : source_hash_v4(packet->source.words[3]),
+                          source_port);
+}
+
+ALWAYS_INLINE int send_common(struct xdp_md *context, const struct packet *packet, __u16 hash,
+                              const struct target *target, __u64 view, __u32 counter)
+{
+    const struct delivery delivery = {
+        .link_size = ETH_HLEN,
+        .length = packet->length,
+        .backend = target_backend(target, view),
+        .hash = hash,
+        .ethertype = packet_ethertype(packet),
+        .tos = packet->tos,
+    };
+
+    if (packet->length > target_room(target) || target_is_local(target))
+        return GO_ON;
+    count_traffic(counter, packet->length);
+    return target->host4 ? encapsulate_v4(context, &delivery, target->host4, false)
+                         : encapsulate_v6(context, &delivery, &target->host6, NULL, false);
+}
+
 /* The common packet: TCP or UDP in an untagged frame, whole and with no options, for a service that
  * only hashes or remembers, and for a backend on another machine. */
 ALWAYS_INLINE int forward_common(struct xdp_md *context, const struct packet *packet,
@@ -180,20 +206,30 @@ ALWAYS_INLINE int forward_common(struct xdp_md *context, const struct packet *pa
         return GO_ON;
 
     const struct service_key key = {packet->destination, ports->dest, packet->protocol, false};
+    const __u32 slot = slot_of(&key, 0);
+    const __u64 tag = packet->v6 ? 0 : find_shortcut(&key, slot);
     __u32 counter = 0;
+
+    if (tag) {
+        const __u16 hash = common_hash(packet, ports->source);
+        struct target target;
+
+        return take_shortcut(slot, tag, hash, &target, &counter)
+                   ? send_common(context, packet, hash, &target, 0, counter)
+                   : GO_ON;
+    }
+
     const __u64 view = find_in_slots(&key, &counter);
     const void *base = heap_base();
 
-    if (!view || (__u8)view & ~(VIEW_WIDE | VIEW_REMEMBER) || !base)
+    if (!view || view_flags(view) & ~(VIEW_WIDE | VIEW_REMEMBER) || !base)
         return GO_ON;
 
-    /* Read for nothing but to have the targets on their way from memory while the bucket is. */
-    (void)READ_ONCE(*(const __u8 *)record_of(base, view));
-    (void)READ_ONCE(*((const __u8 *)record_of(base, view) + CACHE_LINE - 1));
+    /* The targets come from memory while the bucket does. */
+    PREFETCH(record_of(base, view));
+    PREFETCH((const __u8 *)record_of(base, view) + CACHE_LINE - 1);
 
-    const __u16 hash = flow_hash_port(packet->v6 ? source_hash_v6(packet->source.words)
-                                                 : source_hash_v4(packet->source.words[3]),
-                                      ports->source);
+    const __u16 hash = common_hash(packet, ports->source);
     __u32 owner = bucket_at(base, view_table(view), hash & (view_buckets(view) - 1));
 
     if (view & VIEW_REMEMBER) {
@@ -206,22 +242,7 @@ ALWAYS_INLINE int forward_common(struct xdp_md *context, const struct packet *pa
     }
     if (owner >= BUCKET_OWNERLESS)
         return GO_ON;
-
-    const struct target *target = target_at(base, view, owner);
-    const struct delivery delivery = {
-        .link_size = ETH_HLEN,
-        .length = packet->length,
-        .backend = target_backend(target, view),
-        .hash = hash,
-        .ethertype = packet_ethertype(packet),
-        .tos = packet->tos,
-    };
-
-    if (packet->length > target_room(target) || target_is_local(target))
-        return GO_ON;
-    count_traffic(counter, packet->length);
-    return target->host4 ? encapsulate_v4(context, &delivery, target->host4, false)
-                         : encapsulate_v6(context, &delivery, &target->host6, NULL, false);
+    return send_common(context, packet, hash, target_at(base, view, owner), view, counter);
 }
 
 /* A stage, so that its frame does not count against the stack of handle()'s deep calls. */

@@ -25,6 +25,12 @@ struct service_key {
     __u8 is_chunk; /* CHUNK_PORTS ports of a port block. */
 };
 
+/* What follows the VIP, as it lies in memory. */
+ALWAYS_INLINE __u32 key_tail(const struct service_key *key)
+{
+    return key->port | key->protocol << 16 | key->is_chunk << 24;
+}
+
 /* A view packs two places in the heap, the table's size, and the flags below. 0 is no view. */
 enum view_flag {
     VIEW_WIDE = 1 << 0,     /* Targets are whole. */
@@ -54,6 +60,11 @@ ALWAYS_INLINE __u32 view_table(__u64 view)
     return (view >> 16 & 0xffffff) * HEAP_UNIT;
 }
 
+ALWAYS_INLINE __u8 view_flags(__u64 view)
+{
+    return view;
+}
+
 ALWAYS_INLINE __u32 view_buckets(__u64 view)
 {
     return 1u << (view >> 8 & 0x1f);
@@ -76,10 +87,38 @@ ALWAYS_INLINE __u32 slot_of(const struct service_key *key, __u32 way)
 {
     const __be32 *vip = key->vip.words;
     const __u32 last = __builtin_bswap32(vip[3]);
-    const __u32 rest = vip[0] * 3 + vip[1] * 5 + vip[2] * 7 + last / N_SLOTS * 65599 +
-                       (key->port | key->protocol << 16 | key->is_chunk << 24);
+    const __u32 rest =
+        vip[0] * 3 + vip[1] * 5 + vip[2] * 7 + last / N_SLOTS * 65599 + key_tail(key);
 
     return (last + (rest * 0x9e3779b1u >> 15) + way * (N_SLOTS / SLOT_WAYS)) % N_SLOTS;
+}
+
+/* The counter that a service gets if it is free, so that its place can be guessed from the key. */
+ALWAYS_INLINE __u32 usual_counter(__u32 slot)
+{
+    return slot % MAX_SERVICES;
+}
+
+/* Among many services, each step from slot to table to target waits for memory. So a small IPv4
+ * service that only hashes, and is in its first slot, is also copied to the shortcut of the same
+ * number: two cache lines, which a packet fetches at once. A shortcut is rewritten in place, and a
+ * packet trusts it if its tag is the same before and after. */
+#define SHORTCUT_BUCKETS 128
+#define SHORTCUT_OWNER_BITS 3
+#define SHORTCUT_TARGETS (1 << SHORTCUT_OWNER_BITS)
+#define SHORTCUT_EDITION_BITS 15
+
+struct shortcut {
+    __u64 tag; /* shortcut_key(), above an edition that tells rewrites apart. 0 is no shortcut. */
+    __u32 counter;
+    __u8 owners[SHORTCUT_BUCKETS * SHORTCUT_OWNER_BITS / 8 + 1]; /* A smaller table is repeated. */
+    __u64 targets[SHORTCUT_TARGETS];                             /* Narrow ones. */
+};
+
+/* For TCP or UDP, whose numbers differ in their lowest bit. */
+ALWAYS_INLINE __u64 shortcut_key(const struct service_key *key)
+{
+    return (__u64)key->vip.words[3] << 17 | key->port << 1 | (key->protocol & 1);
 }
 
 /* A bucket is 16 bits: the index of its owner, or one of these. */

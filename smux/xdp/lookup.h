@@ -7,6 +7,16 @@
 /* Enough halvings for any count that fits in 16 bits. */
 #define SEARCH_STEPS 16
 
+/* In three loads, where its members would take seven. */
+ALWAYS_INLINE bool has_key(const struct entry *slot, const struct service_key *key)
+{
+    const __u64 __attribute__((may_alias)) *held = (const void *)&slot->key;
+    const __be32 *vip = key->vip.words;
+
+    return held[1] == (vip[2] | (__u64)vip[3] << 32) && held[0] == (vip[0] | (__u64)vip[1] << 32) &&
+           (__u32)held[2] == key_tail(key);
+}
+
 /* Returns the view, or 0. */
 ALWAYS_INLINE __u64 find_in_slots(const struct service_key *key, __u32 *counter)
 {
@@ -18,8 +28,7 @@ ALWAYS_INLINE __u64 find_in_slots(const struct service_key *key, __u32 *counter)
         const struct entry *slot = &slots[index % N_SLOTS];
         const __u64 view = READ_ONCE(slot->view);
 
-        if (addr_equal(&slot->key.vip, &key->vip) && slot->key.port == key->port &&
-            slot->key.protocol == key->protocol && slot->key.is_chunk == key->is_chunk && view) {
+        if (has_key(slot, key) && view) {
             *counter = slot->counter;
             return view;
         }

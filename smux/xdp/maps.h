@@ -17,6 +17,11 @@
 
 #define READ_ONCE(place) (*(const volatile typeof(place) *)&(place))
 
+#define CACHE_LINE 64
+
+/* BPF has no prefetch, but a load that nothing waits for does as well. */
+#define PREFETCH(pointer) ((void)READ_ONCE(*(const __u8 *)(pointer)))
+
 /* Linux 6.1 takes a map's key from the stack, but not through a stage's pointer argument. */
 #define ON_STACK(pointer) ((typeof(*(pointer))[]){*(pointer)})
 
@@ -29,7 +34,8 @@ const volatile __u32 n_lines;
 const volatile __u32 digest_mask;
 
 struct mux mux;
-struct entry slots[N_SLOTS] __attribute__((aligned(64)));
+struct entry slots[N_SLOTS] __attribute__((aligned(CACHE_LINE)));
+struct shortcut shortcuts[N_SLOTS] __attribute__((aligned(2 * CACHE_LINE)));
 
 MAP(directory, HASH, struct service_key, struct entry, MAX_ENTRIES, BPF_F_NO_PREALLOC);
 MAP(heap, ARRAY, __u32, __u64, 1, BPF_F_MMAPABLE);
@@ -80,10 +86,16 @@ ALWAYS_INLINE int drop(enum drop_reason reason)
     return XDP_DROP;
 }
 
-ALWAYS_INLINE void count_traffic(__u32 counter, __u32 bytes)
+ALWAYS_INLINE struct traffic *traffic_at(__u32 counter)
 {
     const __u32 key = bpf_get_smp_processor_id() * MAX_SERVICES + counter;
-    struct traffic *total = bpf_map_lookup_elem(&traffic, &key);
+
+    return bpf_map_lookup_elem(&traffic, &key);
+}
+
+ALWAYS_INLINE void count_traffic(__u32 counter, __u32 bytes)
+{
+    struct traffic *total = traffic_at(counter);
 
     if (total) {
         total->packets++;
