@@ -48,11 +48,19 @@ ALWAYS_INLINE int answer(struct __sk_buff *skb, struct envelope *envelope, enum 
     return send_to(skb, envelope, &envelope->sender);
 }
 
+ALWAYS_INLINE bool is_from_fabric(const struct envelope *envelope)
+{
+    const __u64 range = *(const volatile __u64 *)&settings.main_fabric;
+
+    return (!envelope->v6 && be32(envelope->sender.words[3]) - (__u32)range < range >> 32) ||
+           trie_find(&fabric, &envelope->sender);
+}
+
 ALWAYS_INLINE int from_tunnel(struct __sk_buff *skb, struct envelope *envelope, struct view *view)
 {
     const __u8 kind = envelope->kind;
 
-    if (!trie_find(&fabric, &envelope->sender))
+    if (!is_from_fabric(envelope))
         return drop(DROP_FOREIGN_SOURCE);
     if (kind == TUNNEL_PROBE)
         return answer(skb, envelope, TUNNEL_PROBE_REPLY);

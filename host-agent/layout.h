@@ -150,6 +150,10 @@ ALWAYS_INLINE __u32 backend_load(const struct local_backend *backend)
 struct host_settings {
     struct addr address, address6; /* Where the tunnel ends. */
     __u64 lease_until;
+
+    /* The fabric's widest IPv4 prefix, which spares most packets the trie: its size above its first
+     * address, in one word so that both change together. */
+    __u64 main_fabric;
     bool relay;
 };
 

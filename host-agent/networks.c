@@ -8,6 +8,7 @@
 
 struct networks {
     struct mirror *fabric, *racks, *locals, *interior;
+    struct host_settings *settings;
 };
 
 /* Link-local, multicast and broadcast traffic never leaves the site. */
@@ -18,7 +19,8 @@ struct networks *networks_new(const struct host_bpf *bpf)
     struct networks *networks = g_new(struct networks, 1);
 
     *networks = (struct networks){mirror_new(bpf->maps.fabric), mirror_new(bpf->maps.racks),
-                                  mirror_new(bpf->maps.locals), mirror_new(bpf->maps.interior)};
+                                  mirror_new(bpf->maps.locals), mirror_new(bpf->maps.interior),
+                                  &bpf->bss->settings};
     return networks;
 }
 
@@ -48,9 +50,24 @@ static void put_prefixes(struct mirror *mirror, const GArray *prefixes, uint32_t
         mirror_put(mirror, &g_array_index(prefixes, struct prefix, i), &value);
 }
 
+static uint64_t widest_ipv4(const GArray *prefixes)
+{
+    uint64_t widest = 0;
+
+    for (size_t i = 0; i < prefixes->len; i++) {
+        const struct prefix *prefix = &g_array_index(prefixes, struct prefix, i);
+
+        if (addr_is_v4(&prefix->addr) && prefix->length > 96)
+            widest =
+                MAX(widest, 1ull << (128 - prefix->length) << 32 | g_ntohl(prefix->addr.words[3]));
+    }
+    return widest;
+}
+
 bool networks_install(struct networks *networks, const struct site_settings *site,
                       const GArray *locals, GError **error)
 {
+    __atomic_store_n(&networks->settings->main_fabric, widest_ipv4(site->fabric), __ATOMIC_RELAXED);
     put_prefixes(networks->fabric, site->fabric, true);
     if (!mirror_commit(networks->fabric, error))
         return false;

@@ -166,6 +166,31 @@ TEST(the_tunnel_is_no_way_round_a_firewall)
     assert_drops(ingress(DELIVER(TCP(inner.client, inner.guest, .flags = SYN))), DROP_NO_SERVICE);
 }
 
+static bool is_let_in(const char *sender)
+{
+    const struct frame probe =
+        TUNNEL(TCP(inner.client, inner.vip), sender, "10.0.0.2:4789", .kind = TUNNEL_PROBE);
+
+    return relay(ETHERNET(probe)).verdict != TC_ACT_SHOT;
+}
+
+TEST(the_fabric_ends_where_its_prefixes_do)
+{
+    GArray *usual = rig.site.fabric;
+    g_autoptr(json_t) texts = json_pack("[ss]", "10.4.0.0/16", "10.9.9.0/24");
+    g_autoptr(GArray) narrower = prefixes_from_json(texts);
+
+    assert_true(is_let_in("10.5.0.0:1"));
+    rig.site.fabric = narrower;
+    rig_install();
+    rig.site.fabric = usual;
+    assert_false(is_let_in("10.3.255.255:1"));
+    assert_true(is_let_in("10.4.0.0:1"));
+    assert_true(is_let_in("10.4.255.255:1"));
+    assert_false(is_let_in("10.5.0.0:1"));
+    assert_true(is_let_in("10.9.9.9:1"));
+}
+
 TEST(a_cut_inner_packet_is_dropped)
 {
     const struct frame whole = TCP(inner.client, inner.vip, CLIENT_ACK, .options = 1, .size = 8);
@@ -238,6 +263,7 @@ int main(void)
         RIG_TEST(a_backend_that_calls_itself_sees_the_vip),
         RIG_TEST(other_traffic_is_untouched),
         RIG_TEST(the_tunnel_is_no_way_round_a_firewall),
+        RIG_TEST(the_fabric_ends_where_its_prefixes_do),
         RIG_TEST(a_cut_inner_packet_is_dropped),
         RIG_TEST(offloaded_segments_pass_and_merged_datagrams_do_not),
         RIG_TEST(every_drop_of_a_damaged_packet_is_counted),
