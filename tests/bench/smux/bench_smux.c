@@ -17,7 +17,6 @@
 #define SAMPLES 7
 #define PACKETS 1000000
 #define MILLION 1000000
-#define SITE_SERVICES 30000
 #define SITE_HOSTS 2000
 #define CONNECTIONS 10000000
 
@@ -91,9 +90,10 @@ static json_t *sample_time(const struct subject *subject)
     drive(subject->fd, subject->load, PACKETS / 4);
 
     const double time = drive(subject->fd, subject->load, PACKETS);
+    struct load idle = subject->load;
 
-    return json_real(time -
-                     drive(bpf_program__fd(drivers[0]->progs.do_nothing), subject->load, PACKETS));
+    idle.touch = false;
+    return json_real(time - drive(bpf_program__fd(drivers[0]->progs.do_nothing), idle, PACKETS));
 }
 
 static void print_figure(json_t *figure)
@@ -296,6 +296,16 @@ static void bench_many_services(bool aged, int single)
     close_mux(&rig);
 }
 
+/* The floor for any layout that gives each service memory of its own. */
+static void bench_one_miss(int single)
+{
+    struct subject touching = {single, acks(MILLION, SITE_SERVICES, false)};
+
+    touching.load.touch = true;
+    compare("SMux, a packet of one service beside a read of one of 30,000 cache lines", touching,
+            "one service", (struct subject){single, acks(MILLION, 1, false)}, 0);
+}
+
 static void bench_connections(bool v6)
 {
     struct mux_rig rig = open_mux(CONNECTIONS);
@@ -346,6 +356,8 @@ static void bench_site(bool aged)
     add_service(&single, 0, 7, false);
     install(&single);
     bench_many_services(aged, program_fd(single.program));
+    if (aged)
+        bench_one_miss(program_fd(single.program));
     close_mux(&single);
 }
 

@@ -3,6 +3,7 @@
 
 #include "lib/ip.h"
 
+#define SITE_SERVICES 30000
 #define FRAME_SIZE_V4 64
 #define FRAME_SIZE_V6 74 /* The least that holds a TCP header. */
 
@@ -12,5 +13,6 @@ struct load {
     __u32 busy_services; /* If not 0, nine flows in ten are for the first so many. */
     __u8 v6;             /* From 2001:db8:f::1 on instead. */
     __u8 tcp_flags;
+    __u8 touch;  /* Read one cache line that stands for the service, but send to the first VIP. */
     __u64 state; /* Of the random numbers, or the last flow. */
 };

@@ -10,6 +10,7 @@
 #include "tests/bench/smux/load.h"
 
 struct load load;
+static volatile __u8 ballast[SITE_SERVICES][128]; /* As much as the services' shortcuts. */
 
 struct {
     __uint(type, BPF_MAP_TYPE_PROG_ARRAY);
@@ -46,6 +47,16 @@ ALWAYS_INLINE __u32 service_of(__u32 flow)
                 : below(random >> 32, load.services);
 }
 
+/* Returns the service to send to. Nothing waits for the byte. */
+ALWAYS_INLINE __u32 touch(__u64 service)
+{
+    OPAQUE(service);
+    if (!load.touch || service >= SITE_SERVICES)
+        return service;
+    (void)ballast[service][0];
+    return 0;
+}
+
 ALWAYS_INLINE void write_tcp(__u32 *words, __u32 flow)
 {
     words[0] = be16(1024 + (flow & 0x3fff)) | (__u32)be16(80) << 16;
@@ -57,7 +68,7 @@ SEC("xdp")
 int drive(struct xdp_md *context)
 {
     const int size = load.v6 ? FRAME_SIZE_V6 : FRAME_SIZE_V4;
-    const __u32 flow = next_flow(), service = service_of(flow);
+    const __u32 flow = next_flow(), service = touch(service_of(flow));
     const __be32 client = be32(0x64400000 + (flow >> 14));
     __u32 length = context->data_end - context->data;
 
