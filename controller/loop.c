@@ -174,6 +174,16 @@ static bool hears_switches(const struct site *site, GError **error)
            fail(error, ERROR_UNAVAILABLE, "most switches are silent, so everything stays as it is");
 }
 
+/* With no topology there is nowhere to place a VIP, and no need to read the site and fork. */
+static void plan_nothing(struct loop *loop)
+{
+    changes_cancel(loop->changes);
+    loop->planned_at = g_get_real_time();
+    loop->seconds = 0;
+    g_clear_pointer(&loop->error, g_free);
+    conclude(loop, json_array());
+}
+
 static void begin_plan(struct loop *loop, int64_t now)
 {
     struct plan_options options = site_options(loop);
@@ -185,8 +195,10 @@ static void begin_plan(struct loop *loop, int64_t now)
     loop->began_at = now;
     if (options.mode == PLAN_RUBIK)
         options.mode = PLAN_RUBIK_LO;
-    if (!hears_switches(loop->site, &error) ||
-        !attempt_solve(&loop->attempt, &options, on_planned, &error))
+    if (!json_array_size(json_object_get(loop->site->topology, "switches")))
+        plan_nothing(loop);
+    else if (!hears_switches(loop->site, &error) ||
+             !attempt_solve(&loop->attempt, &options, on_planned, &error))
         give_up(loop, error);
     loop->rested_at = now + MAX(MIN_GAP_MS, REST_FACTOR * (cpu_ms() - spent));
 }
