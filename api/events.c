@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 
+#include "controller/store_reader.h"
 #include "lib/log.h"
 
 /* One tenant's part of the log. The events that are of no tenant make one too. */
@@ -182,7 +183,7 @@ static bool load_event(void *context, const char *key, const char *value, GError
     int64_t id = id_of(event);
     if (id <= 0 || id > INT64_MAX / 2 || !g_str_equal(key, key_of(id).s)) {
         json_decref(event);
-        return fail(error, ERROR_INVALID, "the stored %s is damaged", key);
+        return store_fail_damaged(key, error);
     }
     events->last_stored = id;
     append(events, event);

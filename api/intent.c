@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+#include "controller/store_reader.h"
+
 const char *const resource_names[N_RESOURCES] = {"services", "backends", "vips"};
 
 struct tenant *intent_tenant(const struct intent *intent, const char *name)
@@ -171,18 +173,13 @@ static json_t *parse_stored(const struct schema *schema, const char *text)
     return schema_check(schema, stored, NULL);
 }
 
-static bool fail_damaged(const char *key, GError **error)
-{
-    return fail(error, ERROR_INVALID, "the stored %s is damaged", key);
-}
-
 static bool load_settings(void *context, const char *key, const char *value, GError **error)
 {
     struct intent *intent = context;
     json_decref(intent->settings);
     intent->settings = parse_stored(&site_schema, value);
     return (intent->settings && site_document_check(intent->settings, NULL)) ||
-           fail_damaged(key, error);
+           store_fail_damaged(key, error);
 }
 
 static bool load_topology(void *context, const char *key, const char *value, GError **error)
@@ -190,33 +187,56 @@ static bool load_topology(void *context, const char *key, const char *value, GEr
     struct intent *intent = context;
     json_decref(intent->topology);
     intent->topology = parse_stored(&topology_schema, value);
-    return (intent->topology && topology_check(intent->topology, NULL)) || fail_damaged(key, error);
+    return (intent->topology && topology_check(intent->topology, NULL)) ||
+           store_fail_damaged(key, error);
 }
 
 static bool load_tenant(void *intent, const char *key, const char *value, GError **error)
 {
     g_autoptr(json_t) document = parse_stored(&tenant_schema, value);
     if (!document || !g_str_equal(key + strlen(KEY_TENANTS), member_text(document, "name")))
-        return fail_damaged(key, error);
+        return store_fail_damaged(key, error);
     intent_set_tenant(intent, member_text(document, "name"), document);
     return true;
 }
 
-static bool load_service(void *context, const char *key, const char *value, GError **error)
+struct stored_service {
+    json_t *service;
+    bool unchanged; /* By the checks, so that its stored text will do. */
+};
+
+static void *decode_service(const char *value)
 {
-    struct loader *loader = context;
     g_autoptr(json_t) stored = json_loads(value, 0, NULL);
     g_autoptr(json_t) service = schema_check(&service_schema, stored, NULL);
+    if (!json_object_get(service, "vip") || !service_complete(service, NULL))
+        return NULL;
+    struct stored_service decoded = {json_incref(service), json_equal(stored, service)};
+    return g_memdup2(&decoded, sizeof decoded);
+}
+
+static void stored_service_free(void *data)
+{
+    json_decref(((struct stored_service *)data)->service);
+    g_free(data);
+}
+
+static bool load_service(void *context, const char *key, const char *value, void *decoded,
+                         GError **error)
+{
+    struct loader *loader = context;
+    const struct stored_service *stored = decoded;
+    const json_t *service = stored->service;
     struct tenant *tenant = intent_tenant(loader->intent, member_text(service, "tenant"));
-    if (!tenant || !json_object_get(service, "vip") || !service_complete(service, NULL))
-        return fail_damaged(key, error);
+    if (!tenant)
+        return store_fail_damaged(key, error);
 
     struct service_record *record =
-        service_record_new(tenant, service, json_equal(stored, service) ? value : NULL);
+        service_record_new(tenant, service, stored->unchanged ? value : NULL);
     if (!g_str_equal(key + strlen(KEY_SERVICES), record->path) ||
         g_hash_table_contains(loader->intent->listeners, record)) {
         service_record_free(record);
-        return fail_damaged(key, error);
+        return store_fail_damaged(key, error);
     }
     intent_link(loader->intent, record);
 
@@ -257,13 +277,14 @@ static struct intent *intent_new(void)
 
 struct intent *intent_load(struct store *store, struct site *site, GError **error)
 {
+    static const struct store_reader services = {decode_service, stored_service_free, load_service};
     struct intent *intent = intent_new();
     if (store_scan(store, KEY_SETTINGS, load_settings, intent, error) &&
         store_scan(store, KEY_TOPOLOGY, load_topology, intent, error) &&
         store_scan(store, KEY_TENANTS, load_tenant, intent, error)) {
         intent_publish_settings(intent, site);
         site_set_topology(site, intent->topology);
-        if (store_scan(store, KEY_SERVICES, load_service, &(struct loader){intent, site}, error))
+        if (store_read(store, KEY_SERVICES, &services, &(struct loader){intent, site}, error))
             return intent;
     }
     intent_free(intent);

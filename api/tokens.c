@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "api/documents.h"
+#include "controller/store_reader.h"
 
 #define SECRET_BYTES 32
 #define SECRET_PREFIX "tutti_"
@@ -77,7 +78,7 @@ static bool load_token(void *tokens, const char *key, const char *value, GError 
     g_autoptr(json_t) document = schema_check(&token_schema, shown, NULL);
     if (!document || !check_subject(document, NULL) ||
         !g_str_equal(key + strlen("token/"), member_text(document, "name")))
-        return fail(error, ERROR_INVALID, "the stored %s is damaged", key);
+        return store_fail_damaged(key, error);
     json_object_set(document, "created", json_object_get(shown, "created"));
     remember(tokens, document, member_text(stored, "sha256"));
     return true;

@@ -7,6 +7,7 @@
 #include <sodium.h>
 
 #include "controller/state.h"
+#include "controller/store_reader.h"
 
 /* Counters are reserved ahead, so that most generations need no write and none is used twice. */
 #define GENERATIONS_RESERVED 100000
@@ -37,7 +38,7 @@ bool persist_counters(struct site *site, struct store_batch *batch)
     return true;
 }
 
-static bool load_counters(struct site *site, json_t *json, const char *rest UNUSED, GError **error)
+static bool load_counters(struct site *site, json_t *json, GError **error)
 {
     const char *secret = member_text(json, "secret");
 
@@ -63,7 +64,7 @@ void persist_node(const struct node *node, struct store_batch *batch)
     put_json(batch, key, json);
 }
 
-static bool load_node(struct site *site, json_t *json, const char *rest UNUSED, GError **error)
+static bool load_node(struct site *site, json_t *json, GError **error)
 {
     int role = name_index(role_names, member_text(json, "role"));
 
@@ -184,16 +185,21 @@ static bool resume_pool(struct site *site, const struct service *record, const j
     return true;
 }
 
-static bool load_pool(struct site *site, json_t *notes, const char *body, GError **error)
+static void *decode_pool(const char *value)
 {
-    g_autoptr(json_t) json = json_loads(body, 0, NULL);
-    struct service *record = service_from_json(json, error);
-    bool loaded =
-        record && (resume_pool(site, record, notes, body) ||
-                   fail(error, ERROR_INVALID, "an id is repeated or was never given out"));
+    g_autoptr(json_t) json = json_loads(strchrnul(value, '\n'), 0, NULL);
 
-    service_free(record);
-    return loaded;
+    return service_from_json(json, NULL);
+}
+
+static bool load_pool(void *site, const char *key, const char *value, void *record, GError **error)
+{
+    const char *end = strchr(value, '\n');
+    g_autoptr(json_t) notes = json_loadb(value, end - value, 0, NULL);
+
+    return resume_pool(site, record, notes, end + 1) ||
+           fail(error, ERROR_INVALID, "stored entry %s: an id is repeated or was never given out",
+                key);
 }
 
 void persist_vip(const struct vip *vip, struct store_batch *batch)
@@ -208,7 +214,7 @@ void persist_vip(const struct vip *vip, struct store_batch *batch)
                            "planned", vip->planned));
 }
 
-static bool load_vip(struct site *site, json_t *json, const char *rest UNUSED, GError **error)
+static bool load_vip(struct site *site, json_t *json, GError **error)
 {
     g_autofree struct route *route = route_from_json(json_object_get(json, "route"), error);
 
@@ -228,33 +234,31 @@ static bool load_vip(struct site *site, json_t *json, const char *rest UNUSED, G
     return true;
 }
 
-/* In the order of their keys, which is also the order in which they depend on each other. */
-static const struct {
-    const char *prefix;
-    bool (*load)(struct site *site, json_t *first_line, const char *rest, GError **error);
-} loaders[] = {
-    {"site/counters", load_counters},
-    {"site/node/", load_node},
-    {"site/pool/", load_pool},
-    {"site/vip/", load_vip},
+struct loader {
+    struct site *site;
+    bool (*load)(struct site *site, json_t *json, GError **error);
 };
 
-static bool load_entry(void *site, const char *key, const char *value, GError **error)
+static bool load_entry(void *context, const char *key, const char *value, GError **error)
 {
-    const char *end = strchrnul(value, '\n');
-    g_autoptr(json_t) json = json_loadb(value, end - value, 0, NULL);
+    const struct loader *loader = context;
+    g_autoptr(json_t) json = json_loads(value, 0, NULL);
 
-    for (size_t i = 0; i < G_N_ELEMENTS(loaders); i++) {
-        if (g_str_has_prefix(key, loaders[i].prefix) &&
-            !loaders[i].load(site, json, *end ? end + 1 : end, error)) {
-            g_prefix_error(error, "stored entry %s: ", key);
-            return false;
-        }
-    }
-    return true;
+    if (loader->load(loader->site, json, error))
+        return true;
+    g_prefix_error(error, "stored entry %s: ", key);
+    return false;
 }
 
+/* Each kind depends on those before it. */
 bool site_load(struct site *site, GError **error)
 {
-    return store_scan(site->store, "site/", load_entry, site, error);
+    static const struct store_reader pools = {decode_pool, (GDestroyNotify)service_free, load_pool};
+    struct loader counters = {site, load_counters}, nodes = {site, load_node};
+    struct loader vips = {site, load_vip};
+
+    return store_scan(site->store, "site/counters", load_entry, &counters, error) &&
+           store_scan(site->store, "site/node/", load_entry, &nodes, error) &&
+           store_read(site->store, "site/pool/", &pools, site, error) &&
+           store_scan(site->store, "site/vip/", load_entry, &vips, error);
 }
