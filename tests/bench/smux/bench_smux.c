@@ -296,7 +296,8 @@ static void bench_many_services(bool aged, int single)
     close_mux(&rig);
 }
 
-/* The floor for any layout that gives each service memory of its own. */
+/* What the machine charges for one miss of the cache, which no layout of so many services avoids.
+ */
 static void bench_one_miss(int single)
 {
     struct subject touching = {single, acks(MILLION, SITE_SERVICES, false)};
