@@ -1,5 +1,7 @@
 #include "tcpstore/operation.h"
 
+#define MAX_INSISTENCE 64 /* Round trips. A rival needs two to give way, if it gets a core. */
+
 struct operations {
     struct cluster *cluster;
     struct ledger *ledger;
@@ -15,6 +17,7 @@ struct attempt {
     struct attempt *next;
     bool home; /* The server is among the first for this key, whichever are up. */
     bool pending;
+    bool contested; /* When it last answered, the server had a rival's record. */
     bool withdrawn; /* It has been undone, or is itself an undoing. */
 };
 
@@ -29,7 +32,8 @@ struct operation {
 
     struct attempt *attempts;
     struct item *found; /* A get's best record; for a write, the one that beat it. */
-    unsigned holds;     /* One for each pending attempt, and one until it has finished. */
+    unsigned insisted;
+    unsigned holds; /* One for each pending attempt, and one until it has finished. */
 };
 
 /* Where the attempts stand. */
@@ -214,21 +218,60 @@ static void finish(struct operation *operation)
     release(operation);
 }
 
+/* Whether the caller still wants this record, so that a command sent now overtakes nothing. */
+static struct held *still_wanted(const struct operation *operation)
+{
+    struct held *held = ledger_find(operation->all->ledger, operation->item);
+
+    return held && held_is(held, operation->item) ? held : NULL;
+}
+
+/* Two claims that race may each get some of the replicas. The lesser record then withdraws, and the
+ * greater asks again for a while. It never overwrites its rival, which may have won before a server
+ * lost its copy. Returns whether it has asked. */
+static bool insist(struct operation *operation)
+{
+    bool has_copy = false, asked = false;
+
+    if (!verb_claims(operation->verb) || !operation->found ||
+        !item_outranks(operation->item, operation->found) || !still_wanted(operation) ||
+        operation->insisted++ >= MAX_INSISTENCE)
+        return false;
+    for (const struct attempt *attempt = operation->attempts; attempt; attempt = attempt->next) {
+        if (attempt->pending || server_state(attempt->request.server) != SERVER_UP)
+            return false;
+        has_copy |= attempt->request.command.outcome == OUTCOME_SAME;
+    }
+    for (struct attempt *attempt = operation->attempts; has_copy && attempt;
+         attempt = attempt->next) {
+        struct request *request = &attempt->request;
+        struct request earlier = *request;
+
+        if (request->command.outcome != OUTCOME_OTHER)
+            continue;
+        asked = attempt->pending = true;
+        attempt->contested = true;
+        operation->holds++;
+        server_send(request->server, request, operation->verb, operation->item);
+        request_clear(&earlier);
+    }
+    return asked;
+}
+
 /* Asks more servers if that is needed, and returns whether there is anything to wait for. */
 static bool advance(struct operation *operation)
 {
     if (operation->verb == VERB_GET) {
         ask_enough(operation, NULL);
     } else if (verb_writes(operation->verb) && !operation->found) {
-        struct held *held = ledger_find(operation->all->ledger, operation->item);
+        struct held *held = still_wanted(operation);
 
-        /* A command sent now would overtake whatever the caller has done to the key since. */
-        if (held && held_is(held, operation->item))
+        if (held)
             ask_enough(operation, held);
     }
 
     struct tally tally = count(operation);
-    return must_wait(operation, &tally);
+    return must_wait(operation, &tally) || insist(operation);
 }
 
 static void note_other(struct operation *operation, struct item *other)
@@ -243,6 +286,17 @@ static void note_other(struct operation *operation, struct item *other)
     }
 }
 
+/* A rival counts as beaten only when every server that had its record has taken ours. */
+static void note_concession(struct operation *operation, struct attempt *conceded)
+{
+    conceded->contested = false;
+    for (const struct attempt *attempt = operation->attempts; attempt; attempt = attempt->next) {
+        if (attempt->contested)
+            return;
+    }
+    g_clear_pointer(&operation->found, item_unref);
+}
+
 static void on_answer(struct request *request)
 {
     struct attempt *attempt = (struct attempt *)request;
@@ -254,6 +308,8 @@ static void on_answer(struct request *request)
     } else {
         if (request->command.other)
             note_other(operation, request->command.other);
+        if (attempt->contested && request->command.outcome == OUTCOME_SAME)
+            note_concession(operation, attempt);
         if (operation->queue == &operation->all->waiting && !advance(operation))
             finish(operation);
     }

@@ -84,14 +84,13 @@ void tcpstore_set(struct tcpstore *store, struct tcpstore_key key,
                   const struct tcpstore_record *record, tcpstore_done *done, void *context);
 
 /* Like tcpstore_set(), but TAKEN, with nothing written or held, if any replica has a different
- * record. Adding an identical record succeeds. Of two that race, at most one wins; both may lose.
- */
+ * record. Adding an identical record succeeds. Of two that race, at most one wins. Both lose only
+ * if one stalls or a server falters just then. */
 void tcpstore_add(struct tcpstore *store, struct tcpstore_key key,
                   const struct tcpstore_record *record, tcpstore_done *done, void *context);
 
 /* Like tcpstore_add(), but replaces lower versions, at the price of a second round trip. After
- * TAKEN nothing is held. If both of two racers lose, each is shown the other's record, so take
- * what to do next from tcpstore_get(), which settles on one. */
+ * TAKEN nothing is held. */
 void tcpstore_update(struct tcpstore *store, struct tcpstore_key key,
                      const struct tcpstore_record *record, tcpstore_done *done, void *context);
 

@@ -308,6 +308,31 @@ static void of_two_racing_claims_at_most_one_wins(void **state UNUSED)
     }
 }
 
+static void a_claim_wins_when_its_rival_withdraws_from_a_split(void **state UNUSED)
+{
+    struct tcpstore *rival = patient_store(0), *store = patient_store(1);
+
+    use_servers(rival, 1, 1);
+    use_servers(store, 3, 2);
+    for (unsigned i = 0; i < 2; i++) {
+        g_autofree char *name = name_of(i), *withdrawal = g_strconcat("delete ", name, NULL);
+        struct answer answer;
+
+        AWAIT(tcpstore_set, rival, key(i), record(1, "a"));
+        tcpstore_release(rival, key(i));
+
+        const uint64_t hits = memcached_figure(&servers[0], "get_hits");
+
+        (i ? tcpstore_update : tcpstore_add)(store, key(i), record(1, "b"), on_done,
+                                             expect(&answer));
+        RUN_UNTIL(!outstanding || memcached_figure(&servers[0], "get_hits") > hits + 8);
+        g_free(memcached_ask(&servers[0], withdrawal));
+        RUN_UNTIL(!outstanding);
+        assert_int_equal(answer.status, TCPSTORE_OK);
+        assert_int_equal(answer.copies, 2);
+    }
+}
+
 static void records_are_copied_again_as_servers_die_and_restart(void **state UNUSED)
 {
     struct tcpstore *store = patient_store(0);
@@ -518,6 +543,7 @@ int main(void)
         TEST(a_claim_holds_while_any_replica_has_it),
         TEST(an_update_replaces_only_lower_versions),
         TEST(of_two_racing_claims_at_most_one_wins),
+        TEST(a_claim_wins_when_its_rival_withdraws_from_a_split),
         TEST(records_are_copied_again_as_servers_die_and_restart),
         TEST(a_silent_server_stalls_nothing),
         TEST(a_late_replica_is_awaited_before_a_record_is_called_missing),
