@@ -4,12 +4,10 @@
 static void trace(const struct conn *conn, const char *event, const struct record *record,
                   uint64_t version)
 {
-    const struct flow_end *client = &conn->flow->ends[CLIENT];
-
     log_debug("%s: %s version %" G_GUINT64_FORMAT
               ": phase %u, server %u from port %u, routed to %u",
-              endpoint_text(&client->remote, client->remote_port).s, event, version, record->phase,
-              record->server_id, record->local_port, record->approved);
+              conn_name(conn).s, event, version, record->phase, record->server_id,
+              record->local_port, record->approved);
 }
 
 #define TTL_MARGIN_S 60

@@ -151,6 +151,13 @@ static inline struct conn *conn_of(const struct engine *engine, const struct flo
     return flow ? &engine->conns[flow - engine->memory.flows] : NULL;
 }
 
+static inline struct addr_text conn_name(const struct conn *conn)
+{
+    const struct flow_end *client = &conn->flow->ends[CLIENT];
+
+    return endpoint_text(&client->remote, client->remote_port);
+}
+
 static inline void engine_count(struct engine *engine, enum engine_counter counter)
 {
     engine->stats.counters[counter]++;

@@ -10,7 +10,7 @@ struct head {
     struct http_request *request;
     bool absolute_target, is_connect;
     bool has_host, has_length, has_coding, has_upgrade;
-    bool chunked, close, keep_alive;
+    bool chunked;
     uint64_t length;
 };
 
@@ -194,23 +194,10 @@ static bool on_transfer_encoding(struct head *head, struct span value)
                                     : refuse(head, 400, "the last transfer coding is not chunked");
 }
 
-static bool on_connection(struct head *head, struct span value)
-{
-    while (value.length) {
-        struct span option = trim(take_until(&value, ','));
-
-        head->close |= is_word(option, "close");
-        head->keep_alive |= is_word(option, "keep-alive");
-    }
-    return true;
-}
-
 static bool on_expect(struct head *head, struct span value)
 {
-    if (!head->request->minor)
-        return true;
-    head->request->expect_continue = is_word(value, "100-continue");
-    return head->request->expect_continue || refuse(head, 417, "unknown expectation");
+    return !head->request->minor || is_word(value, "100-continue") ||
+           refuse(head, 417, "unknown expectation");
 }
 
 static bool on_upgrade(struct head *head, struct span value)
@@ -226,7 +213,6 @@ static const struct {
     {SPAN("host"), on_host},
     {SPAN("content-length"), on_content_length},
     {SPAN("transfer-encoding"), on_transfer_encoding},
-    {SPAN("connection"), on_connection},
     {SPAN("expect"), on_expect},
     {SPAN("upgrade"), on_upgrade},
 };
@@ -261,7 +247,6 @@ static bool finish_head(struct head *head)
     if (head->is_connect && (head->chunked || head->length))
         return refuse(head, 400, "CONNECT with a body");
 
-    request->keep_alive = !head->close && (request->minor || head->keep_alive);
     /* Servers switch even when Connection does not list the field. */
     request->upgrade = head->is_connect || (head->has_upgrade && request->minor);
     request->body = head->chunked ? http_body_chunked() : http_body_sized(head->length);
@@ -382,9 +367,7 @@ static const char *reason_phrase(unsigned status)
         {417, "Expectation Failed"},
         {431, "Request Header Fields Too Large"},
         {501, "Not Implemented"},
-        {502, "Bad Gateway"},
         {503, "Service Unavailable"},
-        {504, "Gateway Timeout"},
         {505, "HTTP Version Not Supported"},
     };
 

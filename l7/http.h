@@ -42,9 +42,7 @@ struct http_request {
     struct span fields; /* The header lines, for http_next_field(). */
     uint8_t minor;      /* HTTP/1.minor */
     bool is_head;
-    bool keep_alive;      /* The client may send another request. */
-    bool expect_continue; /* It may wait for a 100 before it sends the body. */
-    bool upgrade;         /* Upgrade or CONNECT: what follows may not be HTTP. */
+    bool upgrade; /* Upgrade or CONNECT: what follows may not be HTTP. */
     struct http_body body;
 
     /* After HTTP_BAD: the status to answer with, and why, as static text. */

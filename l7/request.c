@@ -1,6 +1,7 @@
 #include "l7/conn.h"
 #include "l7/http_syntax.h"
 #include "l7/sni.h"
+#include "lib/log.h"
 #include "lib/mix.h"
 
 /* A body is approved this far ahead, which keeps every number that we compare within 2^31. */
@@ -326,6 +327,7 @@ static bool read_request(struct conn *conn, const struct response *response)
     case HTTP_DONE:
         return route_request(conn, &request, response);
     default:
+        log_debug("%s: bad request: %s", conn_name(conn).s, request.problem);
         return refuse(conn, response, request.status, request.is_head);
     }
 }

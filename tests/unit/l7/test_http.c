@@ -59,14 +59,10 @@ static void targets_give_a_host_and_a_path(void **state G_GNUC_UNUSED)
 
 static void the_head_says_what_follows(void **state G_GNUC_UNUSED)
 {
-    assert_true(parse(GET "\r\n").keep_alive);
-    assert_false(parse(GET "Connection: TE, Close\r\n\r\n").keep_alive);
-    assert_false(parse("GET / HTTP/1.0\r\n\r\n").keep_alive);
-    assert_true(parse("GET / HTTP/1.0\r\nConnection: Keep-Alive\r\n\r\n").keep_alive);
     assert_true(parse("HEAD / HTTP/1.0\r\n\r\n").is_head);
     assert_false(parse("head / HTTP/1.0\r\n\r\n").is_head);
-    assert_true(parse(POST "Expect: 100-Continue\r\n\r\n").expect_continue);
-    assert_false(parse("POST / HTTP/1.0\r\nExpect: 100-continue\r\n\r\n").expect_continue);
+    assert_int_equal(parse(POST "Expect: 100-Continue\r\n\r\n").status, 0);
+    assert_int_equal(parse("POST / HTTP/1.0\r\nExpect: anything\r\n\r\n").status, 0);
     assert_true(parse(GET "Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n").upgrade);
     assert_true(parse("CONNECT a:1 HTTP/1.0\r\n\r\n").upgrade);
     assert_false(parse(GET "Upgrade-Insecure-Requests: 1\r\n\r\n").upgrade);
