@@ -21,6 +21,12 @@ class Handler(http.server.SimpleHTTPRequestHandler):
     protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
     log_message = lambda *_: None
 
+    def end_headers(self):
+        # Unannounced, the close would race with the client's next request.
+        if self.close_connection:
+            self.send_header("Connection", "close")
+        super().end_headers()
+
 http.server.ThreadingHTTPServer.request_queue_size = 128
 handler = functools.partial(Handler, directory=sys.argv[2])
 http.server.ThreadingHTTPServer(("", int(sys.argv[1])), handler).serve_forever()

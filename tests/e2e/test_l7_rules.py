@@ -132,7 +132,7 @@ def test_a_server_is_replaced_under_traffic(tb):
                     {two: 1, three: 1, four: 1}, {two: 1, three: 1, four: 2}):
         service.update(backends=[server.backend(weight=n) for server, n in weights.items()])
         web.wait_for_backends(service)
-        assert_shares(service, weights, 1000 if 2 in weights.values() else 100)
+        assert_shares(service, weights, 1000 if 2 in weights.values() else 200)
         assert visitors.go_round() <= {server.name for server in weights}
     download.finish()
 

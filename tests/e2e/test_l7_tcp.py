@@ -64,7 +64,7 @@ def test_a_syn_flood_takes_no_memory_and_no_record(tb):
     assert web.ask(connection).status == 200
     assert before == [total(tb, f"tutti_l7_{name}_total")
                       for name in ("connections", "record_writes")]
-    assert total(tb, "tutti_l7_buffered_bytes") == 0
+    wait_for(lambda: not total(tb, "tutti_l7_buffered_bytes"), "the last request to be let go")
 
 
 def test_ambiguous_framing_never_reaches_a_server(tb):
