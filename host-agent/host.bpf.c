@@ -1,6 +1,7 @@
 /* The host's datapath: tc programs for both directions of its uplinks. */
 
 #include "host-agent/bpf/relay.h"
+#include "host-agent/bpf/shortcut.h"
 
 #define NOT_HELD (-2) /* Not a tc verdict. */
 
@@ -98,6 +99,8 @@ int host_ingress(struct __sk_buff *skb)
 
     if (verdict != NOT_HELD)
         return verdict;
+    if (is_whole_segment(&view))
+        note_offer(skb, &view);
     return can_open(&view) ? open_direct(skb, &view) : PASS;
 }
 
@@ -166,7 +169,9 @@ int host_egress(struct __sk_buff *skb)
 
     if (verdict != NOT_HELD)
         return verdict;
-    return can_open(&view) ? open_snat(skb, &view) : PASS;
+    if (can_open(&view))
+        return open_snat(skb, &view);
+    return is_whole_segment(&view) ? take_shortcut(skb, &view) : PASS;
 }
 
 /* Never attached: the agent runs it on a frame that holds a struct reaping. Judging again here

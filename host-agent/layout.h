@@ -117,6 +117,18 @@ struct relay {
     __u32 unused;
 };
 
+/* The L7 instance that takes a server's segments directly. */
+struct shortcut {
+    struct addr instance;
+    __u64 until;
+};
+
+/* Why an address needs no SNAT. */
+enum interior {
+    INTERIOR_MACHINE = 1,
+    INTERIOR_VIP,
+};
+
 /* A backend on this host or on one of its guests. A slot whose id is 0 is free. */
 struct local_backend {
     /* Written by the agent. */
@@ -240,6 +252,7 @@ struct snat_source {
     X(EVENT_PROBED, "probed")                                                                      \
     X(EVENT_RESET, "reset")                                                                        \
     X(EVENT_REMAPPED, "remapped")                                                                  \
+    X(EVENT_SHORTCUT, "shortcut")                                                                  \
     X(EVENT_SNAT, "snat")                                                                          \
     X(EVENT_UNPROTECTED, "unprotected")
 

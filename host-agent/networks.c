@@ -82,14 +82,14 @@ bool networks_install(struct networks *networks, const struct site_settings *sit
     if (!mirror_commit(networks->racks, error))
         return false;
 
-    put_prefixes(networks->interior, site->fabric, true);
-    put_prefixes(networks->interior, site->pools, true);
-    put_prefixes(networks->interior, locals, true);
+    put_prefixes(networks->interior, site->fabric, INTERIOR_MACHINE);
+    put_prefixes(networks->interior, site->pools, INTERIOR_VIP);
+    put_prefixes(networks->interior, locals, INTERIOR_MACHINE);
     for (size_t i = 0; i < G_N_ELEMENTS(link_scopes); i++) {
         struct prefix prefix;
 
         prefix_parse(link_scopes[i], &prefix);
-        mirror_put(networks->interior, &prefix, &(uint32_t){true});
+        mirror_put(networks->interior, &prefix, &(uint32_t){INTERIOR_MACHINE});
     }
     return mirror_commit(networks->interior, error);
 }

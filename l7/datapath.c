@@ -161,6 +161,11 @@ bool datapath_set_fabric(struct datapath *datapath, const GArray *prefixes, GErr
     return true;
 }
 
+void datapath_set_shortcut(struct datapath *datapath, const struct addr *self)
+{
+    datapath->bpf->bss->offer = shortcut_offer(self);
+}
+
 bool datapath_listen(struct datapath *datapath, const struct addr *vip, uint16_t port,
                      GError **error)
 {
@@ -176,6 +181,13 @@ void datapath_unlisten(struct datapath *datapath, const struct addr *vip, uint16
 {
     bpf_map_delete_elem(bpf_map__fd(datapath->bpf->maps.listeners),
                         &(struct listener_key){*vip, port});
+}
+
+void datapath_note_syn_ack(struct datapath *datapath, const struct segment *syn_ack)
+{
+    const uint32_t ack = syn_ack->seq + 1;
+
+    datapath->bpf->bss->handshakes[ack % N_HANDSHAKES] = handshake_of(syn_ack->ack, ack);
 }
 
 void datapath_serve_until(struct datapath *datapath, int64_t until)

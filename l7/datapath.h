@@ -24,10 +24,16 @@ const struct bpf_program *datapath_program(const struct datapath *datapath);
 /* Who may send tunnelled packets. */
 bool datapath_set_fabric(struct datapath *datapath, const GArray *prefixes, GError **error);
 
+/* The address with which to offer the shortcut; unset for no offers. */
+void datapath_set_shortcut(struct datapath *datapath, const struct addr *self);
+
 /* Only the payload of segments for a listener is handed to the daemon. */
 bool datapath_listen(struct datapath *datapath, const struct addr *vip, uint16_t port,
                      GError **error);
 void datapath_unlisten(struct datapath *datapath, const struct addr *vip, uint16_t port);
+
+/* Spares the reader the bare ACK that answers this, unless many other handshakes come between. */
+void datapath_note_syn_ack(struct datapath *datapath, const struct segment *syn_ack);
 
 /* Probes are answered until now_ms() reaches `until`, or the process ends. */
 void datapath_serve_until(struct datapath *datapath, int64_t until);

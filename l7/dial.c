@@ -1,8 +1,7 @@
 #include "l7/conn.h"
 
 #define SYN_TIMEOUT_MS 200
-#define MAX_SYN_TIMEOUT_MS                                                                         \
-    800 /* Less than the time for which a closed connection's record stays. */
+#define MAX_SYN_TIMEOUT_MS 800 /* A closed connection's record stays longer than this. */
 #define LOYAL_TIMEOUTS 4
 #define MAX_TIMEOUTS 10 /* Six seconds in all. */
 #define MAX_ATTEMPTS 64
@@ -31,12 +30,14 @@ bool dial_start(struct conn *conn, const struct backend *server)
     g_hash_table_insert(engine->dials, &dial->tuple, conn);
     listener_add_load(conn->listener, server->id, 1);
 
+    /* The offer, or the way back that it asks for, may be what made an attempt time out. */
+    const uint8_t offer = dial->timeouts ? 0 : OPTION_SHORTCUT;
     const struct segment syn = {.tuple = dial->tuple,
                                 .flags = SEGMENT_SYN,
                                 .seq = dial->isn,
                                 .window = SYN_WINDOW,
                                 .mss = MIN(conn->terms.mss, engine_mss(engine, &conn->flow->vip)),
-                                .options = conn->terms.options,
+                                .options = conn->terms.options | offer,
                                 .scale = conn->terms.scale,
                                 .tsval = dial->tsval};
 
@@ -140,7 +141,8 @@ static void accept_answer(struct conn *conn, const struct segment *syn_ack)
         .timestamp = {dial->tsval - flow->seen[CLIENT].tsval,
                       flow->seen[SERVER].tsval - syn_ack->tsval},
         .window = {scaled ? 0 : conn->terms.scale, (scaled ? syn_ack->scale : 0) - our_scale},
-        .mss = mss - (conn->terms.options & OPTION_TIMESTAMPS ? TIMESTAMP_BYTES : 0)};
+        .mss = mss - (conn->terms.options & OPTION_TIMESTAMPS ? TIMESTAMP_BYTES : 0),
+        .shortcut = (syn_ack->options & OPTION_SHORTCUT) != 0};
     next->kept_from = first;
     next->n_kept =
         (work->n_kept ? seq_max(kept_end(work), flow->approved) : flow->approved) - first;

@@ -54,8 +54,9 @@ struct flow_heads {
 /* What is added to a segment, by the side that it comes from. */
 struct shifts {
     __u32 seq[2], timestamp[2];
-    __s8 window[2]; /* Bits to the left. */
-    __u16 mss;      /* The most that the daemon itself sends to the server at once. */
+    __s8 window[2];     /* Bits to the left. */
+    __u16 mss : 15;     /* The most that the daemon itself sends to the server at once. */
+    __u16 shortcut : 1; /* The server's host takes the shortcut. */
 };
 
 struct flow {
@@ -110,6 +111,9 @@ ALWAYS_INLINE void flow_translate(const struct flow *flow, enum side from, struc
     segment->ack -= shifts->seq[!from];
     segment->tsval += shifts->timestamp[from];
     segment->tsecr -= shifts->timestamp[!from];
+    segment->options &= ~OPTION_SHORTCUT;
+    if (from == CLIENT && shifts->shortcut)
+        segment->options |= OPTION_SHORTCUT;
     segment->window = window_shift(segment->window, shifts->window[from]);
     for (int i = 0; i < 2 * MAX_SACK_BLOCKS; i++)
         segment->sack[i] -= shifts->seq[!from];

@@ -1,58 +1,15 @@
 /* The fast path of an L7 instance, on tc ingress. It translates the segments of established flows
  * and sends them on. The daemon gets the rest through a ring: a client's segments whole, and of a
  * server's only the header. */
-#include <linux/bpf.h>
-#include <linux/pkt_cls.h>
-
-#include <bpf/bpf_helpers.h>
-
-#include "l7/maps.h"
+#include "l7/maps.bpf.h"
 #include "l7/parking.bpf.h"
-#include "l7/tcp.bpf.h"
 #include "lib/tunnel.h"
 
 #define HEADERS_TO_PULL 384
-#define OUTGOING_TTL 64
+#define READING_WINDOW 512 /* Of a response. It holds most heads. */
 
-const volatile struct l7_constants constants;
-
-/* On the clock of bpf_ktime_get_ns(). The daemon's loop keeps moving it ahead. */
-__u64 serving_until;
-
-struct {
-    __uint(type, BPF_MAP_TYPE_ARRAY);
-    __uint(map_flags, BPF_F_MMAPABLE);
-    __type(key, __u32);
-    __type(value, struct flow);
-} flows SEC(".maps");
-
-struct {
-    __uint(type, BPF_MAP_TYPE_ARRAY);
-    __uint(map_flags, BPF_F_MMAPABLE);
-    __type(key, __u32);
-    __type(value, struct flow_heads);
-} heads SEC(".maps");
-
-struct {
-    __uint(type, BPF_MAP_TYPE_HASH);
-    __uint(map_flags, BPF_F_NO_PREALLOC);
-    __uint(max_entries, MAX_LISTENERS);
-    __type(key, struct listener_key);
-    __type(value, __u8);
-} listeners SEC(".maps");
-
-struct {
-    __uint(type, BPF_MAP_TYPE_LPM_TRIE);
-    __uint(map_flags, BPF_F_NO_PREALLOC);
-    __uint(max_entries, MAX_FABRIC_PREFIXES);
-    __type(key, struct fabric_key);
-    __type(value, __u8);
-} fabric SEC(".maps");
-
-struct {
-    __uint(type, BPF_MAP_TYPE_RINGBUF);
-    __uint(max_entries, RING_BYTES);
-} ring SEC(".maps");
+/* A stage returns this, or the packet's fate. */
+#define CONTINUE (-2)
 
 /* The kernel wakes the daemon only for a record at the head of the ring. Behind one that could
  * wait, an urgent one has to insist, or it too waits for the next tick. */
@@ -67,49 +24,6 @@ ALWAYS_INLINE __u64 wakeup_flags(bool urgent)
     return !urgent ? BPF_RB_NO_WAKEUP : insist ? BPF_RB_FORCE_WAKEUP : 0;
 }
 
-struct {
-    __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-    __uint(max_entries, N_DROPS);
-    __type(key, __u32);
-    __type(value, __u64);
-} drops SEC(".maps");
-
-/* The packet in hand. The verifier does not follow values through a map, which keeps the stages
- * below independent of each other. */
-struct scratch {
-    struct packet outer, inner;
-    struct tcp_header header;
-    struct segment segment; /* With the payload behind it, this is a message for the ring. */
-    __u8 payload[MAX_PAYLOAD + 9];
-};
-
-struct {
-    __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-    __uint(max_entries, 1);
-    __type(key, __u32);
-    __type(value, struct scratch);
-} scratches SEC(".maps");
-
-/* A stage returns this, or the packet's fate. */
-#define CONTINUE (-2)
-
-ALWAYS_INLINE struct scratch *get_scratch(void)
-{
-    const __u32 zero = 0;
-
-    return bpf_map_lookup_elem(&scratches, &zero);
-}
-
-ALWAYS_INLINE int drop(enum drop reason)
-{
-    const __u32 key = reason;
-    __u64 *count = bpf_map_lookup_elem(&drops, &key);
-
-    if (count)
-        ++*count;
-    return TC_ACT_SHOT;
-}
-
 ALWAYS_INLINE bool daemon_is_serving(struct __sk_buff *skb)
 {
     struct bpf_sock_tuple beacon = {
@@ -121,42 +35,6 @@ ALWAYS_INLINE bool daemon_is_serving(struct __sk_buff *skb)
         return false;
     bpf_sk_release(socket);
     return bpf_ktime_get_ns() < serving_until;
-}
-
-/* Puts an Ethernet type and a plain IP header in front of `length` bytes of `protocol`. */
-ALWAYS_INLINE bool write_ip(struct __sk_buff *skb, const struct addr *source,
-                            const struct addr *destination, __u8 protocol, __u8 tos, __u16 length)
-{
-    const bool v4 = addr_is_v4(source);
-    const __be16 type = v4 ? be16(ETH_P_IP) : be16(ETH_P_IPV6);
-
-    if (bpf_skb_store_bytes(skb, ETH_HLEN - sizeof(type), &type, sizeof(type), 0))
-        return false;
-    if (v4) {
-        struct iphdr ip = {.version = 4,
-                           .ihl = 5,
-                           .tos = tos,
-                           .tot_len = be16(sizeof(ip) + length),
-                           .frag_off = be16(IPV4_DONT_FRAGMENT),
-                           .ttl = OUTGOING_TTL,
-                           .protocol = protocol,
-                           .saddr = source->words[3],
-                           .daddr = destination->words[3]};
-
-        ip.check = checksum_finish((__u32)bpf_csum_diff(NULL, 0, (__be32 *)&ip, sizeof(ip), 0));
-        return !bpf_skb_store_bytes(skb, ETH_HLEN, &ip, sizeof(ip), 0);
-    }
-
-    struct ipv6hdr ip = {.version = 6,
-                         .priority = tos >> 4,
-                         .flow_lbl = {tos << 4},
-                         .payload_len = be16(length),
-                         .nexthdr = protocol,
-                         .hop_limit = OUTGOING_TTL};
-
-    *(struct addr *)&ip.saddr = *source;
-    *(struct addr *)&ip.daddr = *destination;
-    return !bpf_skb_store_bytes(skb, ETH_HLEN, &ip, sizeof(ip), 0);
 }
 
 __noinline int answer_probe(struct __sk_buff *skb)
@@ -174,7 +52,8 @@ __noinline int answer_probe(struct __sk_buff *skb)
 
     if (bpf_skb_store_bytes(skb, outer->transport, &udp, sizeof(udp), 0) ||
         bpf_skb_store_bytes(skb, kind_at, &kind, sizeof(kind), 0) ||
-        !write_ip(skb, &outer->destination, &outer->source, IPPROTO_UDP, outer->tos, length))
+        !write_ip(&CURSOR_OF(skb), &outer->destination, &outer->source, IPPROTO_UDP, outer->tos,
+                  length))
         return drop(DROP_REWRITE);
     return bpf_redirect_neigh(skb->ifindex, NULL, 0, 0);
 }
@@ -199,13 +78,14 @@ __noinline int read_tunnel(struct __sk_buff *skb)
     s->inner.network = cursor.offset;
     s->inner.v6 = tunnel->ethertype == be16(ETH_P_IPV6);
 
-    const struct fabric_key sender = {128, outer.source};
+    const struct prefix sender = {128, outer.source};
 
     if (!bpf_map_lookup_elem(&fabric, &sender))
         return drop(DROP_OUTSIDE_FABRIC);
     if (tunnel->kind == TUNNEL_PROBE)
         return answer_probe(skb);
-    return tunnel->kind == TUNNEL_DELIVER ? CONTINUE : drop(DROP_TUNNEL_KIND);
+    s->by_shortcut = tunnel->kind == TUNNEL_SHORTCUT;
+    return tunnel->kind == TUNNEL_DELIVER || s->by_shortcut ? CONTINUE : drop(DROP_TUNNEL_KIND);
 }
 
 __noinline int read_inner(struct __sk_buff *skb)
@@ -261,15 +141,21 @@ __noinline int read_tcp(struct __sk_buff *skb)
 {
     struct scratch *s = get_scratch();
 
-    return s && tcp_read(skb, &s->inner, &s->header, &s->segment) ? CONTINUE : drop(DROP_MALFORMED);
+    if (!s || !tcp_read(skb, &s->inner, &s->header, &s->segment))
+        return drop(DROP_MALFORMED);
+    if (s->by_shortcut)
+        s->segment.options |= OPTION_SHORTCUT;
+    return CONTINUE;
 }
 
-ALWAYS_INLINE __u32 load_payload(struct __sk_buff *skb, struct scratch *s)
+/* Returns `wanted`, or 0. */
+ALWAYS_INLINE __u32 load_payload(struct __sk_buff *skb, struct scratch *s, __u32 offset,
+                                 __u32 wanted)
 {
-    const __u64 length = checked_size(s->segment.length, MAX_PAYLOAD);
+    const __u64 length = checked_size(wanted, MAX_PAYLOAD);
 
     if (!length ||
-        bpf_skb_load_bytes(skb, s->inner.transport + s->header.length, s->payload, length))
+        bpf_skb_load_bytes(skb, s->inner.transport + s->header.length + offset, s->payload, length))
         return 0;
     return length;
 }
@@ -288,10 +174,12 @@ __noinline int hand_over(struct __sk_buff *skb, enum arrival arrival)
     const bool from_client = bpf_map_lookup_elem(&listeners, &key);
 
     segment->arrival = arrival;
-    if (!segment_is_syn(segment) && (arrival == ARRIVAL_MISSED || !from_client))
+    if (s->by_shortcut && tcp_checksum_is_unfinished(&s->header))
+        segment->sum = 0xffff; /* No wire has had it. A copy would lose the right to be finished. */
+    else if (!segment_is_syn(segment) && (arrival == ARRIVAL_MISSED || !from_client))
         segment->ticket = parking_enter(skb);
 
-    const __u32 length = from_client ? load_payload(skb, s) : 0;
+    const __u32 length = from_client ? load_payload(skb, s, 0, segment->length) : 0;
 
     if (bpf_ringbuf_output(&ring, segment, sizeof(*segment) + length, wakeup_flags(true)))
         return drop(DROP_RING_FULL);
@@ -329,15 +217,36 @@ __noinline int find_link(void)
 }
 
 struct reading {
+    struct __sk_buff *skb;
     struct response *response;
-    const struct scratch *scratch;
+    struct scratch *scratch;
 };
+
+/* Moves the window to where the response goes on. False if that brings nothing new. */
+ALWAYS_INLINE bool move_window(const struct reading *reading)
+{
+    struct scratch *s = reading->scratch;
+    const __u32 at = reading->response->at, offset = at - s->segment.seq;
+
+    if (!response_is_followed(reading->response) || offset > s->segment.length)
+        return false;
+
+    const __u32 left = s->segment.length - offset;
+    const __u32 length = left < READING_WINDOW ? left : READING_WINDOW;
+
+    if (at == s->window_seq && length == s->window_length)
+        return false;
+    s->window_seq = at;
+    s->window_length = length;
+    return load_payload(reading->skb, s, offset, length) == length;
+}
 
 static long read_response(__u32 step __attribute__((unused)), struct reading *reading)
 {
     const struct scratch *s = reading->scratch;
 
-    return !response_step(reading->response, s->segment.seq, s->payload, s->segment.length);
+    return !response_step(reading->response, s->window_seq, s->payload, s->window_length) &&
+           !move_window(reading);
 }
 
 /* Returns an enum sighting. If another CPU is reading the response, this segment goes by unread,
@@ -353,10 +262,12 @@ __noinline int follow_response(struct __sk_buff *skb, __u32 index)
         return flow->mode & FLOW_IN_ORDER ? SIGHTING_EARLY : SIGHTING_NONE;
 
     const enum sighting sighting = flow_sight(flow, &s->segment);
-    struct reading reading = {&flow->response, s};
+    struct reading reading = {skb, &flow->response, s};
 
+    s->window_seq = s->segment.seq;
+    s->window_length = 0;
     if (sighting == SIGHTING_READ)
-        bpf_loop(2 * load_payload(skb, s) + 2, read_response, &reading, 0);
+        bpf_loop(3 * s->segment.length + 4, read_response, &reading, 0);
     __sync_lock_test_and_set(&flow->response_lock, 0);
     return sighting;
 }
@@ -372,7 +283,13 @@ __noinline int forward(struct __sk_buff *skb)
     const struct segment *segment = &s->segment;
     const bool v6 = s->inner.v6;
     const __s32 plain = ETH_HLEN + (v6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr));
-    __s32 surplus = s->inner.transport - plain;
+
+    s->offer = offer;
+    if (!(segment->options & OPTION_SHORTCUT) ||
+        !shortcut_fits(&s->offer, s->header.length, segment->length))
+        s->offer = (struct shortcut_offer){0};
+
+    __s32 surplus = s->inner.transport - plain - s->offer.size;
 
     /* The neighbour lookup goes by the skb's protocol, which only this helper can change. */
     if (v6 != s->outer.v6) {
@@ -381,9 +298,9 @@ __noinline int forward(struct __sk_buff *skb)
         surplus += v6 ? 20 : -20;
     }
     if (bpf_skb_adjust_room(skb, -surplus, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO) ||
-        !write_ip(skb, &segment->tuple.vip, &segment->tuple.remote, IPPROTO_TCP, segment->tos,
-                  s->header.length + segment->length) ||
-        !tcp_write(skb, plain, &s->header, segment))
+        !write_ip(&CURSOR_OF(skb), &segment->tuple.vip, &segment->tuple.remote, IPPROTO_TCP,
+                  segment->tos, s->header.length + s->offer.size + segment->length) ||
+        !tcp_write(skb, plain, &s->header, segment, &s->offer))
         return drop(DROP_REWRITE);
     return bpf_redirect_neigh(skb->ifindex, NULL, 0, 0);
 }
@@ -439,6 +356,14 @@ __noinline int from_server(struct __sk_buff *skb, __u32 index)
     return forward(skb);
 }
 
+/* The ACK that ends a handshake asks nothing of the daemon, which keeps no state until data comes.
+ */
+ALWAYS_INLINE bool ends_handshake(const struct segment *segment)
+{
+    return segment->flags == SEGMENT_ACK && !segment->length &&
+           handshakes[segment->ack % N_HANDSHAKES] == handshake_of(segment->seq, segment->ack);
+}
+
 SEC("tc")
 int l7_ingress(struct __sk_buff *skb)
 {
@@ -459,6 +384,8 @@ int l7_ingress(struct __sk_buff *skb)
 
     const __u32 link = find_link();
 
+    if (!link && ends_handshake(&s->segment))
+        return TC_ACT_STOLEN;
     if (!link || s->segment.icmp_type)
         return hand_over(skb, link ? ARRIVAL_HELD : ARRIVAL_MISSED);
     return (link - 1) % 2 == CLIENT ? from_client(skb, (link - 1) / 2)

@@ -1,5 +1,6 @@
 /* tutti-l7: joins the engine to the kernel, the store and the controller. */
 #include <net/if.h>
+#include <sched.h>
 #include <sodium.h>
 
 #include "l7/sender.h"
@@ -21,6 +22,7 @@
 struct daemon {
     char **interfaces;
     int max_connections;
+    gboolean no_shortcut;
 
     struct agent *agent;
     struct datapath *datapath;
@@ -45,6 +47,8 @@ static const GOptionEntry options[] = {
      "Take tunnelled packets from this interface (required; may be repeated)", "NAME"},
     {"max-connections", 0, 0, G_OPTION_ARG_INT, &daemon_state.max_connections,
      "The size of the flow table (262144)", "N"},
+    {"no-shortcut", 0, 0, G_OPTION_ARG_NONE, &daemon_state.no_shortcut,
+     "Have every server reply through the muxes", NULL},
     {0},
 };
 
@@ -74,7 +78,11 @@ static const char *const drop_names[N_DROPS] = {L7_DROPS(DROP_NAME)};
 
 static void send_segment(void *context, const struct segment *segment, const uint8_t *payload)
 {
-    sender_queue(((struct daemon *)context)->sender, segment, payload);
+    struct daemon *daemon = context;
+
+    if (segment->flags == (SEGMENT_SYN | SEGMENT_ACK))
+        datapath_note_syn_ack(daemon->datapath, segment);
+    sender_queue(daemon->sender, segment, payload);
 }
 
 static void replay_packet(void *context, uint32_t ticket)
@@ -184,6 +192,14 @@ static bool check_options(const struct daemon *daemon, GError **error)
     return true;
 }
 
+/* With a core to spare this changes nothing. Without one, a packet no longer preempts whoever runs,
+ * and the daemon and the store's threads, which inherit this, find whole batches when they wake. */
+static void wake_gently(void)
+{
+    if (sched_getscheduler(0) == SCHED_OTHER)
+        sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){0});
+}
+
 static bool start(void *self, struct agent *agent, GError **error)
 {
     struct daemon *daemon = self;
@@ -195,6 +211,7 @@ static bool start(void *self, struct agent *agent, GError **error)
         return false;
     if (sodium_init() < 0)
         return fail(error, ERROR_FAILED, "cannot start libsodium");
+    wake_gently();
     daemon->sender = sender_new(error);
     if (daemon->sender)
         daemon->datapath = datapath_new(daemon->max_connections, take_segment, daemon, error);
@@ -230,6 +247,17 @@ static bool begin_serving(struct daemon *daemon, GError **error)
     return true;
 }
 
+static void offer_shortcut(struct daemon *daemon, const struct site_settings *site)
+{
+    const struct agent_identity *self = agent_identity(daemon->agent);
+    const struct addr *address = site->tunnel_v6 ? &self->address6 : &self->address;
+
+    if (daemon->no_shortcut)
+        return;
+    sender_set_shortcut(daemon->sender, address);
+    datapath_set_shortcut(daemon->datapath, address);
+}
+
 static bool install_site(struct daemon *daemon, const struct site_settings *site, GError **error)
 {
     const struct doctor_scope scope = {
@@ -238,6 +266,7 @@ static bool install_site(struct daemon *daemon, const struct site_settings *site
 
     agent_set_problem(daemon->agent, problem);
     engine_set_site(daemon->engine, site);
+    offer_shortcut(daemon, site);
     return datapath_set_fabric(daemon->datapath, site->fabric, error) &&
            tcpstore_configure(daemon->store, site->stores, site->store_replicas, error);
 }
@@ -266,11 +295,10 @@ static void report_metrics(void *self, struct metrics *metrics)
     for (size_t i = 0; i < N_COUNTERS; i++)
         metrics_add(metrics, counters[i].name, counters[i].help, stats->counters[i], NULL);
     for (enum drop reason = 0; reason < N_DROPS; reason++)
-        metrics_add(metrics, "tutti_drops_total", "Packets dropped, by reason.",
-                    stats->drops[reason] + datapath_drops(daemon->datapath, reason) +
-                        (reason == DROP_SEND ? sender_failures(daemon->sender) : 0) +
-                        (reason == DROP_NOT_SERVING ? daemon->discarded : 0),
-                    "reason", drop_names[reason], NULL);
+        metrics_add_drops(metrics, drop_names[reason],
+                          stats->drops[reason] + datapath_drops(daemon->datapath, reason) +
+                              (reason == DROP_SEND ? sender_failures(daemon->sender) : 0) +
+                              (reason == DROP_NOT_SERVING ? daemon->discarded : 0));
     metrics_add(metrics, "tutti_l7_connections", "Connections in the flow table.",
                 stats->connections, NULL);
     metrics_add(metrics, "tutti_l7_busy_connections",

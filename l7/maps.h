@@ -3,10 +3,12 @@
 
 #include "l7/drops.h"
 #include "l7/flow.h"
+#include "lib/shortcut.h"
 
 #define RING_BYTES (8 << 20)
 #define MAX_LISTENERS 65536
 #define MAX_FABRIC_PREFIXES 4096
+#define N_HANDSHAKES 4096
 
 /* Fixed when the program is loaded. */
 struct l7_constants {
@@ -20,7 +22,8 @@ struct listener_key {
     __u32 port;
 };
 
-struct fabric_key {
-    __u32 length;
-    struct addr addr;
-};
+/* A handshake that the daemon has answered, by the numbers of the client's next segment. */
+ALWAYS_INLINE __u64 handshake_of(__u32 seq, __u32 ack)
+{
+    return (__u64)seq << 32 | ack;
+}

@@ -8,6 +8,7 @@
 #include <bpf/bpf_helpers.h>
 
 #include "l7/segment.h"
+#include "lib/bpf_map.h"
 
 #define PARKING_BYTES (8 << 20)
 #define PARKING_MAX_FRAME 9216
@@ -23,12 +24,7 @@ struct parking {
     __u8 bytes[PARKING_BYTES + sizeof(struct parked)];
 };
 
-struct {
-    __uint(type, BPF_MAP_TYPE_ARRAY);
-    __uint(max_entries, 1);
-    __uint(key_size, sizeof(__u32));
-    __uint(value_size, sizeof(struct parking));
-} parking SEC(".maps");
+MAP(parking, ARRAY, __u32, struct parking, 1, 0);
 
 ALWAYS_INLINE struct parking *parking_area(void)
 {

@@ -4,7 +4,7 @@
 #include "lib/packet.h"
 
 #define MAX_SACK_BLOCKS 4
-#define MAX_PAYLOAD 16383
+#define MAX_PAYLOAD 16383 /* That the daemon reads or sends. A server's batch may be longer. */
 #define MAX_WINDOW_SCALE 14
 
 enum tcp_option_kind {
@@ -27,6 +27,7 @@ enum segment_option {
     OPTION_TIMESTAMPS = 1,
     OPTION_SACK = 2, /* Permitted. Like the scale, only in a SYN. */
     OPTION_SCALE = 4,
+    OPTION_SHORTCUT = 8, /* To a server, it is to offer the shortcut. From one, it has taken it. */
 };
 
 /* Why the BPF program hands a segment to the daemon. */

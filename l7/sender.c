@@ -20,6 +20,7 @@ struct batch {
 
 struct sender {
     struct batch v4, v6;
+    struct shortcut_offer offer;
     uint64_t failures;
 };
 
@@ -59,6 +60,11 @@ void sender_free(struct sender *sender)
     g_free(sender);
 }
 
+void sender_set_shortcut(struct sender *sender, const struct addr *self)
+{
+    sender->offer = shortcut_offer(self);
+}
+
 static void flush(struct sender *sender, struct batch *batch)
 {
     for (unsigned done = 0; done < batch->length;) {
@@ -79,8 +85,8 @@ void sender_queue(struct sender *sender, const struct segment *segment, const ui
     struct batch *batch = addr_is_v4(&segment->tuple.vip) ? &sender->v4 : &sender->v6;
     const unsigned i = batch->length++;
 
-    batch->vectors[i] =
-        (struct iovec){batch->packets[i], wire_build(batch->packets[i], segment, payload)};
+    batch->vectors[i] = (struct iovec){
+        batch->packets[i], wire_build(batch->packets[i], segment, payload, &sender->offer)};
     batch->messages[i].msg_hdr = (struct msghdr){
         .msg_name = &batch->addresses[i],
         .msg_namelen = addr_to_socket(&segment->tuple.remote, 0, &batch->addresses[i]),

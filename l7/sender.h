@@ -9,6 +9,9 @@ struct sender;
 struct sender *sender_new(GError **error);
 void sender_free(struct sender *sender);
 
+/* The address with which to offer the shortcut; unset for no offers. */
+void sender_set_shortcut(struct sender *sender, const struct addr *self);
+
 /* Copies the segment. It leaves at the next flush, or when the batch is full. */
 void sender_queue(struct sender *sender, const struct segment *segment, const uint8_t *payload);
 void sender_flush(struct sender *sender);

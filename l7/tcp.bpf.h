@@ -6,6 +6,7 @@
 #include <bpf/bpf_helpers.h>
 
 #include "l7/segment.h"
+#include "lib/shortcut.h"
 
 #define TCP_MAX_HEADER 60
 #define TCP_USUAL_OPTIONS 0x0101080a /* Two NOPs and a timestamp. */
@@ -18,7 +19,7 @@ struct tcp_header {
         struct tcphdr fixed;
         __u8 bytes[64 + 8 * MAX_SACK_BLOCKS];
     };
-    __u64 sum; /* Of the addresses and the header as they came. */
+    __u64 pseudo_sum, sum; /* Of the pseudo-header and the header, as they came. */
     __u8 length;
     __u8 at; /* The next option to read. */
     __u8 timestamps_at, sack_at;
@@ -87,11 +88,10 @@ ALWAYS_INLINE void tcp_read_options(struct tcp_header *header, struct segment *s
     }
 }
 
-ALWAYS_INLINE __u64 tcp_sum(const struct tcp_header *header, const struct segment *segment)
+ALWAYS_INLINE __u64 tcp_pseudo_sum(const struct segment *segment, __u32 header_length)
 {
     return checksum_pseudo(&segment->tuple.remote, &segment->tuple.vip, IPPROTO_TCP,
-                           header->length + segment->length) +
-           checksum_words(header->bytes, TCP_MAX_HEADER);
+                           header_length + segment->length);
 }
 
 ALWAYS_INLINE bool tcp_read(struct __sk_buff *skb, const struct packet *packet,
@@ -107,8 +107,7 @@ ALWAYS_INLINE bool tcp_read(struct __sk_buff *skb, const struct packet *packet,
     const __u32 payload = packet->network + packet->length - packet->transport - length;
 
     *header = (struct tcp_header){.length = length};
-    if (length < sizeof(*tcp) || payload > MAX_PAYLOAD ||
-        bpf_skb_load_bytes(skb, packet->transport, header->bytes, length))
+    if (length < sizeof(*tcp) || bpf_skb_load_bytes(skb, packet->transport, header->bytes, length))
         return false;
     tcp = &header->fixed;
     *segment = (struct segment){
@@ -120,15 +119,23 @@ ALWAYS_INLINE bool tcp_read(struct __sk_buff *skb, const struct packet *packet,
         .flags = packet->tcp_flags,
         .tos = packet->tos};
     tcp_read_options(header, segment);
-    header->sum = tcp_sum(header, segment);
-    segment->sum = ~checksum_finish(header->sum);
-    return true;
+    header->pseudo_sum = tcp_pseudo_sum(segment, length);
+    header->sum = checksum_words(header->bytes, TCP_MAX_HEADER);
+    segment->sum = ~checksum_finish(header->pseudo_sum + header->sum);
+
+    /* Only we may tell a server's host where to send. */
+    return !shortcut_is_offer((struct shortcut_offer *)&header->bytes[sizeof(*tcp)]);
 }
 
-/* Writes the header back with the segment's values. The checksum is adjusted, not computed, so the
- * receiver still notices damage to the payload. */
-ALWAYS_INLINE bool tcp_write(struct __sk_buff *skb, __u32 offset, struct tcp_header *header,
-                             const struct segment *segment)
+/* Over virtual links, the sender's kernel may have left the checksum for a network card to finish.
+ */
+ALWAYS_INLINE bool tcp_checksum_is_unfinished(const struct tcp_header *header)
+{
+    return header->fixed.check == (__u16)~checksum_finish(header->pseudo_sum);
+}
+
+/* Gives the copy of the header the segment's values. */
+ALWAYS_INLINE void tcp_update(struct tcp_header *header, const struct segment *segment)
 {
     struct tcphdr *tcp = &header->fixed;
 
@@ -151,9 +158,40 @@ ALWAYS_INLINE bool tcp_write(struct __sk_buff *skb, __u32 offset, struct tcp_hea
         edges[2 * i] = be32(segment->sack[2 * i]);
         edges[2 * i + 1] = be32(segment->sack[2 * i + 1]);
     }
-    tcp->check = checksum_replace(tcp->check, header->sum, tcp_sum(header, segment));
+}
 
+/* Stores the header with the offer, if there is one, ahead of its other options. */
+ALWAYS_INLINE bool tcp_store(struct __sk_buff *skb, __u32 offset, const struct tcp_header *header,
+                             const struct shortcut_offer *offer)
+{
+    const __u32 fixed = sizeof(header->fixed);
     const __u64 length = checked_size(header->length, TCP_MAX_HEADER);
+    const __u64 size = checked_size(offer->size, sizeof(*offer));
 
-    return length && !bpf_skb_store_bytes(skb, offset, header->bytes, length, 0);
+    if (!length || bpf_skb_store_bytes(skb, offset + size, header->bytes, length, 0))
+        return false;
+    return !size || (!bpf_skb_store_bytes(skb, offset, header->bytes, fixed, 0) &&
+                     !bpf_skb_store_bytes(skb, offset + fixed, offer, size, 0));
+}
+
+/* Writes the header back with the segment's values, and the offer, which is all zeros for none. The
+ * checksum is adjusted, not computed, so the receiver still notices damage to the payload. The
+ * kernel does that, since only it knows for certain whether the checksum is finished. */
+ALWAYS_INLINE bool tcp_write(struct __sk_buff *skb, __u32 offset, struct tcp_header *header,
+                             const struct segment *segment, const struct shortcut_offer *offer)
+{
+    const __u32 length = header->length + offer->size;
+    const __u32 check = offset + offsetof(struct tcphdr, check);
+
+    tcp_update(header, segment);
+    header->fixed.doff = length / 4;
+
+    const __u64 sum =
+        checksum_words(header->bytes, TCP_MAX_HEADER) + checksum_words(offer, sizeof(*offer));
+
+    return tcp_store(skb, offset, header, offer) &&
+           !bpf_l4_csum_replace(skb, check, 0,
+                                sum_change(header->pseudo_sum, tcp_pseudo_sum(segment, length)),
+                                BPF_F_PSEUDO_HDR) &&
+           !bpf_l4_csum_replace(skb, check, 0, sum_change(header->sum, sum), 0);
 }

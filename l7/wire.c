@@ -1,7 +1,5 @@
 #include "l7/wire.h"
 
-#define TTL 64
-
 static uint64_t sum_bytes(const uint8_t *bytes, size_t length)
 {
     uint32_t tail = 0;
@@ -29,38 +27,49 @@ static void put_checksum(uint8_t *at, uint64_t sum)
     memcpy(at, &check, sizeof(check));
 }
 
-/* A word that holds an option's kind and size after two NOPs. */
-static uint32_t padded(enum tcp_option_kind kind, uint8_t size)
+static uint16_t option(enum tcp_option_kind kind, uint8_t size)
 {
-    return TCP_KIND_NOP << 24 | TCP_KIND_NOP << 16 | kind << 8 | size;
+    return kind << 8 | size;
 }
 
 static uint8_t *put_options(uint8_t *at, const struct segment *segment)
 {
-    if (segment->options & OPTION_TIMESTAMPS)
-        at = put(put(put(at, padded(TCP_KIND_TIMESTAMPS, 10)), segment->tsval), segment->tsecr);
-    if (segment->flags & SEGMENT_SYN) {
-        at = put(at, TCP_KIND_MSS << 24 | 4 << 16 | segment->mss);
-        if (segment->options & OPTION_SACK)
-            at = put(at, padded(TCP_KIND_SACK_PERMITTED, 2));
+    const bool syn = segment->flags & SEGMENT_SYN, stamped = segment->options & OPTION_TIMESTAMPS;
+    const uint32_t nops = (uint32_t)option(TCP_KIND_NOP, TCP_KIND_NOP) << 16;
+    const uint16_t permit =
+        syn && segment->options & OPTION_SACK ? option(TCP_KIND_SACK_PERMITTED, 2) : 0;
+
+    if (stamped) {
+        at = put(at, (permit ? (uint32_t)permit << 16 : nops) | option(TCP_KIND_TIMESTAMPS, 10));
+        at = put(put(at, segment->tsval), segment->tsecr);
+    } else if (permit) {
+        at = put(at, nops | permit);
+    }
+    if (syn) {
+        at = put(at, option(TCP_KIND_MSS, 4) << 16 | segment->mss);
         if (segment->options & OPTION_SCALE)
-            at = put(at, TCP_KIND_NOP << 24 | TCP_KIND_SCALE << 16 | 3 << 8 | segment->scale);
+            at = put(at, TCP_KIND_NOP << 24 | option(TCP_KIND_SCALE, 3) << 8 | segment->scale);
         return at;
     }
 
-    const unsigned room = MAX_SACK_BLOCKS - (segment->options & OPTION_TIMESTAMPS ? 1 : 0);
-    const unsigned n_sack = MIN(segment->n_sack, room);
+    const unsigned n_sack = MIN(segment->n_sack, MAX_SACK_BLOCKS - stamped);
 
     if (n_sack)
-        at = put(at, padded(TCP_KIND_SACK, 2 + 8 * n_sack));
+        at = put(at, nops | option(TCP_KIND_SACK, 2 + 8 * n_sack));
     for (unsigned i = 0; i < 2 * n_sack; i++)
         at = put(at, segment->sack[i]);
     return at;
 }
 
-static size_t put_tcp(uint8_t *out, const struct segment *segment, const uint8_t *payload)
+static size_t put_tcp(uint8_t *out, const struct segment *segment, const uint8_t *payload,
+                      const struct shortcut_offer *offer)
 {
-    const size_t header = put_options(out + sizeof(struct tcphdr), segment) - out;
+    uint8_t *options = out + sizeof(struct tcphdr);
+    size_t header = put_options(options, segment) - out;
+
+    if (segment->options & OPTION_SHORTCUT && shortcut_fits(offer, header, segment->length))
+        header = put_options(mempcpy(options, offer, offer->size), segment) - out;
+
     uint8_t *at = put(out, (uint32_t)segment->tuple.local_port << 16 | segment->tuple.remote_port);
 
     at = put(put(at, segment->seq), segment->flags & SEGMENT_ACK ? segment->ack : 0);
@@ -79,13 +88,14 @@ static uint8_t *put_ip(uint8_t *out, const struct addr *source, const struct add
                        uint8_t protocol, uint8_t tos, uint16_t length)
 {
     if (!addr_is_v4(source)) {
-        out = put(put(out, 6 << 28 | tos << 20), (uint32_t)length << 16 | protocol << 8 | TTL);
+        out = put(put(out, 6 << 28 | tos << 20),
+                  (uint32_t)length << 16 | protocol << 8 | DEFAULT_TTL);
         return mempcpy(mempcpy(out, source, sizeof(*source)), destination, sizeof(*destination));
     }
 
     uint8_t *at = put(out, 0x45 << 24 | tos << 16 | (sizeof(struct iphdr) + length));
 
-    at = put(put(at, IPV4_DONT_FRAGMENT), TTL << 24 | protocol << 16);
+    at = put(put(at, IPV4_DONT_FRAGMENT), DEFAULT_TTL << 24 | protocol << 16);
     at = put(put(at, be32(source->words[3])), be32(destination->words[3]));
     put_checksum(out + offsetof(struct iphdr, check), sum_bytes(out, at - out));
     return at;
@@ -103,10 +113,11 @@ static size_t put_icmp(uint8_t *out, const struct segment *error)
 
     at = put_ip(put(at, error->icmp_info), &tuple->remote, &tuple->vip, IPPROTO_TCP, 0,
                 sizeof(struct tcphdr));
-    return at + put_tcp(at, &quoted, NULL) - out;
+    return at + put_tcp(at, &quoted, NULL, NULL) - out;
 }
 
-size_t wire_build(uint8_t *out, const struct segment *segment, const uint8_t *payload)
+size_t wire_build(uint8_t *out, const struct segment *segment, const uint8_t *payload,
+                  const struct shortcut_offer *offer)
 {
     const struct tuple *tuple = &segment->tuple;
     const bool tcp = !segment->icmp_type;
@@ -114,7 +125,8 @@ size_t wire_build(uint8_t *out, const struct segment *segment, const uint8_t *pa
                              : addr_is_v4(&tuple->vip) ? IPPROTO_ICMP
                                                        : IPPROTO_ICMPV6;
     uint8_t *transport = out + ip_size(&tuple->vip);
-    const size_t length = tcp ? put_tcp(transport, segment, payload) : put_icmp(transport, segment);
+    const size_t length =
+        tcp ? put_tcp(transport, segment, payload, offer) : put_icmp(transport, segment);
     const uint64_t pseudo = protocol == IPPROTO_ICMP
                                 ? 0
                                 : checksum_pseudo(&tuple->vip, &tuple->remote, protocol, length);

@@ -43,6 +43,7 @@
 #define MAX_EXTENSION_HEADERS 6
 #define MAX_PARSE_OFFSET 0x3fff
 
+#define DEFAULT_TTL 64
 #define IPV4_DONT_FRAGMENT 0x4000
 #define IPV4_MORE_FRAGMENTS 0x2000
 #define IPV4_OFFSET_MASK 0x1fff
@@ -393,6 +394,12 @@ ALWAYS_INLINE __u16 checksum_replace(__u16 check, __u64 before, __u64 after)
     return checksum_finish((__u16)~check + (__u64)checksum_finish(before) + after);
 }
 
+/* What such a rewrite adds to the sum, as the kernel's helpers take it. */
+ALWAYS_INLINE __u32 sum_change(__u64 before, __u64 after)
+{
+    return (__u16)~checksum_finish(after) + checksum_finish(before);
+}
+
 /* The sum of a pseudo-header of either family: the mark of an IPv4 address adds nothing to it. */
 ALWAYS_INLINE __u64 checksum_pseudo(const struct addr *source, const struct addr *destination,
                                     __u8 protocol, __u16 length)
@@ -406,4 +413,46 @@ ALWAYS_INLINE void ipv4_set_checksum(struct iphdr *ip)
 {
     ip->check = 0;
     ip->check = checksum_finish(checksum_words(ip, sizeof(*ip)));
+}
+
+/* Writes the Ethernet type and a plain IP header, for `length` bytes of `protocol`. */
+ALWAYS_INLINE bool write_ip(const struct cursor *cursor, const struct addr *source,
+                            const struct addr *destination, __u8 protocol, __u8 tos, __u16 length)
+{
+    struct ethhdr *ethernet = cursor_at(cursor, 0, sizeof(*ethernet));
+
+    if (!ethernet)
+        return false;
+    ethernet->h_proto = addr_is_v4(destination) ? be16(ETH_P_IP) : be16(ETH_P_IPV6);
+    if (!addr_is_v4(destination)) {
+        struct ipv6hdr *ip = cursor_at(cursor, ETH_HLEN, sizeof(*ip));
+
+        if (!ip)
+            return false;
+        *(__be32 *)ip = be32(6 << 28 | tos << 20);
+        ip->payload_len = be16(length);
+        ip->nexthdr = protocol;
+        ip->hop_limit = DEFAULT_TTL;
+        *(struct addr *)&ip->saddr = *source;
+        *(struct addr *)&ip->daddr = *destination;
+        return true;
+    }
+
+    struct iphdr *ip = cursor_at(cursor, ETH_HLEN, sizeof(*ip));
+
+    if (!ip)
+        return false;
+    *ip = (struct iphdr){
+        .version = 4,
+        .ihl = 5,
+        .tos = tos,
+        .tot_len = be16(sizeof(*ip) + length),
+        .frag_off = be16(IPV4_DONT_FRAGMENT),
+        .ttl = DEFAULT_TTL,
+        .protocol = protocol,
+        .saddr = source->words[3],
+        .daddr = destination->words[3],
+    };
+    ipv4_set_checksum(ip);
+    return true;
 }

@@ -30,6 +30,7 @@ enum tunnel_kind {
     TUNNEL_LEARN,       /* Host to SMux: `backend` holds the connection of the inner packet. */
     TUNNEL_PROBE,       /* SMux to host: does your datapath take tunnelled packets? */
     TUNNEL_PROBE_REPLY,
+    TUNNEL_SHORTCUT, /* Host to L7 instance: a server's segment, which has skipped the muxes. */
 };
 
 struct tunnel_header {

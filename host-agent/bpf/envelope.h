@@ -5,7 +5,6 @@
 #include "host-agent/bpf/translate.h"
 #include "lib/tunnel.h"
 
-#define DEFAULT_TTL 64
 #define IPV6_EXTRA_BYTES (sizeof(struct ipv6hdr) - sizeof(struct iphdr))
 
 struct envelope {
@@ -215,40 +214,6 @@ ALWAYS_INLINE bool decapsulate(struct __sk_buff *skb, const struct envelope *env
     return true;
 }
 
-ALWAYS_INLINE bool write_reset_ip(const struct cursor *cursor, const struct flow *flow, bool v6)
-{
-    if (v6) {
-        struct ipv6hdr *ip = cursor_at(cursor, ETH_HLEN, sizeof(*ip));
-
-        if (!ip)
-            return false;
-        *(__be32 *)ip = be32(6 << 28);
-        ip->payload_len = be16(sizeof(struct tcphdr));
-        ip->nexthdr = IPPROTO_TCP;
-        ip->hop_limit = DEFAULT_TTL;
-        *(struct addr *)&ip->saddr = flow->local;
-        *(struct addr *)&ip->daddr = flow->remote;
-        return true;
-    }
-
-    struct iphdr *ip = cursor_at(cursor, ETH_HLEN, sizeof(*ip));
-
-    if (!ip)
-        return false;
-    *ip = (struct iphdr){
-        .version = 4,
-        .ihl = 5,
-        .tot_len = be16(sizeof(*ip) + sizeof(struct tcphdr)),
-        .frag_off = be16(IPV4_DONT_FRAGMENT),
-        .ttl = DEFAULT_TTL,
-        .protocol = IPPROTO_TCP,
-        .saddr = flow->local.words[3],
-        .daddr = flow->remote.words[3],
-    };
-    ipv4_set_checksum(ip);
-    return true;
-}
-
 /* Turns a tunnelled segment into the reset that answers it (RFC 9293, 3.10.7.1). */
 VERIFIED_ONCE int send_reset(struct __sk_buff *skb, const struct envelope *envelope,
                              const struct view *view)
@@ -267,7 +232,7 @@ VERIFIED_ONCE int send_reset(struct __sk_buff *skb, const struct envelope *envel
     const struct cursor cursor = CURSOR_OF(skb);
     struct tcphdr *tcp = cursor_at(&cursor, transport, sizeof(*tcp));
 
-    if (!tcp || !write_reset_ip(&cursor, flow, v6))
+    if (!tcp || !write_ip(&cursor, &flow->local, &flow->remote, IPPROTO_TCP, 0, sizeof(*tcp)))
         return drop(DROP_KERNEL_REFUSED);
     *tcp = (struct tcphdr){
         .source = flow->local_port,

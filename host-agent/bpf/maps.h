@@ -43,6 +43,7 @@ MAP(drafts, PERCPU_ARRAY, __u32, struct connection, 1, 0);
 
 MAP(relays, LRU_HASH, struct flow, struct relay, 1, 0);
 MAP(datagrams, LRU_HASH, struct datagram, __be16[2], 4096, 0); /* Ports of outgoing fragments. */
+MAP(shortcuts, LRU_HASH, struct flow, struct shortcut, 16384, 0);
 
 MAP(services, HASH, struct endpoint, struct service_entry, MAX_LOCAL_BACKENDS, BPF_F_NO_PREALLOC);
 MAP(cells, ARRAY, __u32, union cell, 1, BPF_F_MMAPABLE);

@@ -6,11 +6,6 @@
 
 #include "host-agent/bpf/view.h"
 
-ALWAYS_INLINE __u32 sum_change(__u64 before, __u64 after)
-{
-    return (__u16)~checksum_finish(after) + checksum_finish(before);
-}
-
 ALWAYS_INLINE __u64 sum_address(const struct addr *address)
 {
     return (__u64)address->words[0] + address->words[1] + address->words[2] + address->words[3];

@@ -52,6 +52,11 @@ ALWAYS_INLINE bool is_segment(const struct view *view)
     return view->packet.protocol == IPPROTO_TCP && view->packet.fragment != FRAGMENT_LATER;
 }
 
+ALWAYS_INLINE bool is_whole_segment(const struct view *view)
+{
+    return view->packet.protocol == IPPROTO_TCP && view->packet.fragment == FRAGMENT_NONE;
+}
+
 /* Whether it can be the first packet of a connection. */
 ALWAYS_INLINE bool can_open(const struct view *view)
 {

@@ -47,7 +47,10 @@ def in_turns(rounds, *measures):
     return map(list, zip(*([measure() for measure in measures] for _ in range(rounds))))
 
 
-def bench_rates(tb, figure):
+@pytest.mark.parametrize("shortcut", [True, False])
+def bench_rates(tb, figure, shortcut):
+    if not shortcut:
+        web.switch_shortcut_off(tb)
     backends = [tb.nginx("host-0-0-0"), tb.nginx("host-3-0-0")]
     tb.random_file("small", 1000)
     tb.random_file("large", 1_000_000)
@@ -62,8 +65,8 @@ def bench_rates(tb, figure):
     ]:
         rates, peer_rates = in_turns(ROUNDS, lambda: wrk(tb, f"{ours.url}/{path}", *options),
                                      lambda: wrk(tb, f"{theirs.url}/{path}", *options))
-        figure(f"L7: {name}", rates, "requests/s", peer="HAProxy", peer_samples=peer_rates,
-               at_least=target)
+        figure(f"L7{'' if shortcut else ' without the shortcut'}: {name}", rates, "requests/s",
+               peer="HAProxy", peer_samples=peer_rates, at_least=target)
 
 
 def bench_store_delay(tb, figure):

@@ -2,7 +2,9 @@
 
 import random
 
-from harness import wait_for
+import pytest
+
+from harness import wait_for, web
 from harness.conversations import Crowd, Site
 
 
@@ -31,7 +33,10 @@ def assert_unharmed(crowd):
     assert crowd.site.served_twice() == []
 
 
-def test_one_instance_dies_and_then_two(tb):
+@pytest.mark.parametrize("shortcut", [True, False], ids=["shortcut", "muxes"])
+def test_one_instance_dies_and_then_two(tb, shortcut):
+    if not shortcut:
+        web.switch_shortcut_off(tb)
     crowd = Crowd(Site(tb).behind_tutti())
     strike(tb, crowd, random.sample(tb.l7s, 1))
     strike(tb, crowd, random.sample(tb.l7s, 2))
@@ -92,7 +97,7 @@ def test_the_control_without_a_store_breaks_connections(tb):
 
 def test_the_control_with_haproxy_breaks_connections(tb):
     site = Site(tb).behind_haproxy()
-    crowd = Crowd(site)
+    crowd = Crowd(site, each=6)
     random.choice(site.proxies).stop()
     crowd.await_progress()
     broken = crowd.stop()

@@ -24,6 +24,13 @@ def wait_for_backends(service, down=0):
     wait_for(settled, f"the backends of {service.name} to settle")
 
 
+def switch_shortcut_off(tb):
+    """Servers then reply through the muxes, as those with no host agent do."""
+    for node in tb.l7s:
+        node.restart(flags=["--no-shortcut"])
+    tb.converge()
+
+
 def connect(service, node=None):
     """An http.client connection that fails rather than connect again."""
     connection = http.client.HTTPConnection(service.vip, service.port)

@@ -40,9 +40,10 @@ static uint8_t take(void)
 static void on_send(void *context UNUSED, const struct segment *segment, const uint8_t *payload)
 {
     static uint8_t packet[WIRE_MAX_HEADERS + MAX_PAYLOAD];
+    const struct shortcut_offer offer = shortcut_offer(&segment->tuple.vip);
 
     g_assert_cmpuint(segment->length, <=, MAX_PAYLOAD);
-    wire_build(packet, segment, payload);
+    wire_build(packet, segment, payload, &offer);
     run.last[segment->tuple.local_port != 80] = *segment;
 }
 

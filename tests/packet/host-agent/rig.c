@@ -162,6 +162,7 @@ int rig_set_up(void **state UNUSED)
         rig.bpf->maps.datagrams,
         rig.bpf->maps.transient_aliases,
         rig.bpf->maps.meters,
+        rig.bpf->maps.shortcuts,
     };
 
     for (size_t i = 0; i < G_N_ELEMENTS(tables); i++)

@@ -76,7 +76,7 @@ static void use(const struct family *inner_family, const struct family *outer_fa
     assert_true(table_insert(table, flow, CLIENT, &client));
     assert_true(table_insert(table, flow, SERVER, &server));
     assert_true(datapath_listen(datapath, &client.vip, client.local_port, NULL));
-    flow->shifts = (struct shifts){{70000, -50000}, {300, -400}, {0, -1}, 1000};
+    flow->shifts = (struct shifts){{70000, -50000}, {300, -400}, {0, -1}, 1000, false};
     flow->approved = flow->saved = 1000;
     flow->mode = FLOW_LINKED;
 }
@@ -176,6 +176,22 @@ static void a_syn_comes_with_its_options(void **state UNUSED)
     assert_int_equal(handed.segment.options, 0);
 }
 
+static void the_ack_that_ends_a_handshake_stays_in_the_kernel(void **state UNUSED)
+{
+    const char *client = "192.0.2.2:1";
+
+    use(&v4, &v4);
+    datapath_note_syn_ack(datapath, &(struct segment){.seq = 70, .ack = 11});
+    assert_int_equal(deliver(TCP(client, v4.service, .flags = ACK, .seq = 11, .ack = 71)).verdict,
+                     TC_ACT_STOLEN);
+    assert_int_equal(handed.count, 0);
+    assert_handed_over(TCP(client, v4.service, .flags = ACK, .seq = 11, .ack = 71, TEXT("G")),
+                       ARRIVAL_MISSED);
+    assert_handed_over(TCP(client, v4.service, .flags = ACK | SEGMENT_FIN, .seq = 11, .ack = 71),
+                       ARRIVAL_MISSED);
+    assert_handed_over(TCP(client, v4.service, .flags = ACK, .seq = 12, .ack = 71), ARRIVAL_MISSED);
+}
+
 static void the_daemon_never_gets_a_byte_of_a_response(void **state UNUSED)
 {
     use(&v4, &v4);
@@ -223,6 +239,89 @@ static void responses_are_followed_across_segments(void **state UNUSED)
     assert_int_equal(flow->response.at, 2000 + strlen(first) + strlen(second));
 }
 
+static void a_response_is_followed_through_a_long_batch(void **state UNUSED)
+{
+    g_autoptr(GString) text = g_string_new("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n");
+
+    g_string_append_printf(text, "Long: %0600d\r\n\r\n", 0);
+    for (int size = 1; size < 1500; size *= 3)
+        g_string_append_printf(text, "%x\r\n%0*d\r\n", size, size, 0);
+    g_string_append(text, "0\r\n\r\n");
+    use(&v4, &v4);
+    flow->response = response_expect(2000, false);
+    deliver(TCP(v4.server, v4.nat, .flags = ACK, .seq = 52000, .ack = 71000, .payload = text->str,
+                .size = text->len));
+    assert_int_equal(flow->response.phase, RESPONSE_ENDS);
+    assert_int_equal(flow->response.at, 2000 + text->len);
+}
+
+#define OFFER_V4 253, 8, 't', 'u', 10, 2, 0, 2
+#define OFFER_V6 253, 20, 't', 'u', 0xfd, 0, 0, 2, WORD(0), WORD(0), WORD(2)
+#define TO_SERVER(...)                                                                             \
+    TCP(inner->nat, inner->server, .flags = ACK, .seq = 69000, .ack = 50000, .df = true,           \
+        __VA_ARGS__)
+#define FROM_CLIENT(...) TCP(inner->client, inner->service, .flags = ACK, .seq = -1000, __VA_ARGS__)
+
+static void use_shortcut(const struct family *inner_family, const struct family *outer_family)
+{
+    const struct tuple self = tuple_of(outer_family->self, outer_family->self);
+
+    use(inner_family, outer_family);
+    flow->shifts.shortcut = true;
+    datapath_set_shortcut(datapath, &self.remote);
+}
+
+static void the_shortcut_is_offered_where_it_fits(void **state UNUSED)
+{
+    for (unsigned i = 0; i < 2; i++) {
+        use_shortcut(i ? &v6 : &v4, &v4);
+        assert_forwarded(FROM_CLIENT(.size = 1200, OPTIONS(STAMPS(10, 20))),
+                         TO_SERVER(.size = 1200, OPTIONS(OFFER_V4, STAMPS(310, 420))));
+        assert_forwarded(FROM_CLIENT(.size = 1201, OPTIONS(STAMPS(10, 20))),
+                         TO_SERVER(.size = 1201, OPTIONS(STAMPS(310, 420))));
+
+        use_shortcut(i ? &v6 : &v4, &v6);
+        assert_forwarded(FROM_CLIENT(.size = 3), TO_SERVER(.size = 3, OPTIONS(OFFER_V6)));
+        assert_forwarded(
+            FROM_CLIENT(OPTIONS(STAMPS(10, 20), 1, 1, 5, 10, WORD(1), WORD(2))),
+            TO_SERVER(OPTIONS(STAMPS(310, 420), 1, 1, 5, 10, WORD(50001), WORD(50002))));
+    }
+    assert_dropped(ETHERNET(TUNNEL(FROM_CLIENT(OPTIONS(OFFER_V4)), v4.mux, v4.self)),
+                   DROP_MALFORMED);
+}
+
+static void what_takes_the_shortcut_is_marked_and_translated(void **state UNUSED)
+{
+    const struct frame answer = TCP(v4.server, "198.18.0.1:5001", .flags = SEGMENT_SYN | ACK);
+    const struct frame data = TCP(v4.server, v4.nat, .flags = ACK, .seq = 52000, .ack = 71000);
+
+    use_shortcut(&v4, &v4);
+    run_frame(ETHERNET(TUNNEL(answer, v4.mux, v4.self, .kind = TUNNEL_SHORTCUT)));
+    assert_int_equal(handed.segment.options, OPTION_SHORTCUT);
+    assert_frame_equal(
+        run_frame(ETHERNET(TUNNEL(data, v4.mux, v4.self, .kind = TUNNEL_SHORTCUT))).frame,
+        ETHERNET(TCP(v4.service, v4.client, .flags = ACK, .seq = 2000, .ack = 1000, .df = true)));
+}
+
+static void the_daemons_syn_has_room_for_an_ipv6_offer(void **state UNUSED)
+{
+    const struct tuple self = tuple_of(v6.self, v6.self);
+    const struct shortcut_offer offer = shortcut_offer(&self.remote);
+    const struct segment syn = {.tuple = tuple_of(v6.server, v6.nat),
+                                .flags = SEGMENT_SYN,
+                                .options = OPTION_TIMESTAMPS | OPTION_SACK | OPTION_SCALE |
+                                           OPTION_SHORTCUT,
+                                .mss = 1360,
+                                .scale = 7,
+                                .tsval = 4};
+    struct frame built;
+
+    built.length = wire_build(built.bytes, &syn, NULL, &offer);
+    assert_frame_equal(
+        built, TCP(v6.nat, v6.server, .flags = SEGMENT_SYN,
+                   OPTIONS(OFFER_V6, 4, 2, 8, 10, WORD(4), WORD(0), 2, 4, 5, 80, 1, 3, 3, 7)));
+}
+
 static void too_big_reaches_the_daemon_with_its_connection(void **state UNUSED)
 {
     for (unsigned i = 0; i < 2; i++) {
@@ -256,7 +355,7 @@ static void the_daemons_own_packets_have_every_field_set(void **state UNUSED)
         struct frame built;
 
         memset(&built, 0xa5, sizeof(built));
-        built.length = wire_build(built.bytes, &segment, (const uint8_t *)"abc");
+        built.length = wire_build(built.bytes, &segment, (const uint8_t *)"abc", NULL);
         assert_frame_equal(built, TCP(f->service, f->client, .flags = ACK, .seq = 1, .ack = 2,
                                       .window = 3, .df = true, OPTIONS(STAMPS(4, 5)), TEXT("abc")));
 
@@ -267,7 +366,7 @@ static void the_daemons_own_packets_have_every_field_set(void **state UNUSED)
         segment.icmp_type = 2;
         segment.icmp_info = 1280;
         memset(&built, 0xa5, sizeof(built));
-        built.length = wire_build(built.bytes, &segment, NULL);
+        built.length = wire_build(built.bytes, &segment, NULL, NULL);
         assert_frame_equal(built, ICMP(f->vip, f->client, .type = 2, .info = 1280, .df = true,
                                        .payload = quote.bytes, .size = quote.length));
     }
@@ -338,9 +437,14 @@ int main(void)
         cmocka_unit_test(translates_both_ways_in_every_pair_of_families),
         cmocka_unit_test(bytes_that_are_not_routed_go_to_the_daemon),
         cmocka_unit_test(a_syn_comes_with_its_options),
+        cmocka_unit_test(the_ack_that_ends_a_handshake_stays_in_the_kernel),
         cmocka_unit_test(the_daemon_never_gets_a_byte_of_a_response),
         cmocka_unit_test(a_fence_is_hidden_from_the_client),
         cmocka_unit_test(responses_are_followed_across_segments),
+        cmocka_unit_test(a_response_is_followed_through_a_long_batch),
+        cmocka_unit_test(the_shortcut_is_offered_where_it_fits),
+        cmocka_unit_test(what_takes_the_shortcut_is_marked_and_translated),
+        cmocka_unit_test(the_daemons_syn_has_room_for_an_ipv6_offer),
         cmocka_unit_test(too_big_reaches_the_daemon_with_its_connection),
         cmocka_unit_test(the_daemons_own_packets_have_every_field_set),
         cmocka_unit_test(probes_are_answered_only_while_the_daemon_serves),

@@ -164,17 +164,29 @@ static unsigned count_steps(const struct script *script)
     return world.steps;
 }
 
-static void killed_after_every_step(void **state UNUSED)
+static void kill_after_every_step(bool shortcut)
 {
-    for (const struct script *script = scripts; script < scripts + G_N_ELEMENTS(scripts);
-         script++) {
-        for (unsigned step = count_steps(script); step; step--) {
-            struct world_options options = script->options;
+    for (size_t i = 0; i < G_N_ELEMENTS(scripts); i++) {
+        struct script script = scripts[i];
+
+        script.options.shortcut = shortcut;
+        for (unsigned step = count_steps(&script); step; step--) {
+            struct world_options options = script.options;
 
             options.kill_after[0] = step;
-            check(script, options);
+            check(&script, options);
         }
     }
+}
+
+static void killed_after_every_step(void **state UNUSED)
+{
+    kill_after_every_step(false);
+}
+
+static void killed_after_every_step_with_the_shortcut(void **state UNUSED)
+{
+    kill_after_every_step(true);
 }
 
 /* TUTTI_SEEDS asks for a longer search. */
@@ -190,6 +202,7 @@ static void play_at_random(void (*disturb)(struct world_options *options, unsign
             struct world_options options = script->options;
 
             options.seed = seed;
+            options.shortcut = seed & 2;
             g_random_set_seed(seed);
             disturb(&options, steps);
             check(script, options);
@@ -254,6 +267,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(killed_after_every_step),
+        cmocka_unit_test(killed_after_every_step_with_the_shortcut),
         cmocka_unit_test(successor_is_killed_too),
         cmocka_unit_test(killed_with_loss_and_reordering),
         cmocka_unit_test(muxes_change_their_minds),

@@ -1,8 +1,10 @@
 #include "tests/unit/l7/world.h"
 
+#include "lib/shortcut.h"
 #include "tests/unit/l7/servers.h"
 
 #define N_FLOWS 8
+#define N_PORTS 1024
 #define DETECTION_MS 150 /* How long muxes go on sending to a dead instance. */
 #define EPOCH_MS 1800000000000
 
@@ -46,6 +48,10 @@ struct world world;
 
 static struct instance instances[N_INSTANCES];
 static unsigned routes[2]; /* The instance for packets from each side. */
+static struct shortcut {
+    struct instance *instance;
+    int64_t until;
+} shortcuts[N_PORTS];
 static GQueue events;
 static GPtrArray *parked;
 static GRand *dice;
@@ -71,25 +77,42 @@ static struct event *packet_event(int kind, const struct segment *segment, const
     return event;
 }
 
-static void transmit(int kind, const struct segment *segment, const uint8_t *payload)
+/* `instance` is the one that sends it or is to get it; NULL leaves that to the muxes. */
+static void transmit(int kind, struct instance *instance, const struct segment *segment,
+                     const uint8_t *payload)
 {
     if (g_rand_double(dice) < world.options.loss)
         return;
 
     struct event *event = packet_event(kind, segment, payload);
 
+    event->instance = instance;
     event->at += g_rand_double(dice) < world.options.delay ? g_rand_int_range(dice, 2, 6) : 1;
     g_queue_insert_sorted(&events, event, by_time, NULL);
 }
 
+/* This and the next do what the servers' host does. */
+static void to_server(const struct event *event)
+{
+    if (world.options.shortcut && event->segment.options & OPTION_SHORTCUT)
+        shortcuts[event->segment.tuple.local_port % N_PORTS] =
+            (struct shortcut){event->instance, world.now + SHORTCUT_LEASE_MS};
+    servers_input(&event->segment, event->payload);
+}
+
 void world_from_server(const struct segment *segment, const uint8_t *payload)
 {
-    transmit(TO_MUX, segment, payload);
+    const struct shortcut *shortcut = &shortcuts[segment->tuple.local_port % N_PORTS];
+    const bool direct = world.now < shortcut->until && !(segment->flags & SEGMENT_RST);
+    struct segment sent = *segment;
+
+    sent.options |= direct ? OPTION_SHORTCUT : 0;
+    transmit(TO_MUX, direct ? shortcut->instance : NULL, &sent, payload);
 }
 
 void world_inject(const struct segment *segment, const uint8_t *payload)
 {
-    transmit(TO_MUX, segment, payload);
+    transmit(TO_MUX, NULL, segment, payload);
 }
 
 /* Counts a thing that an instance does, and returns whether it was alive to do it. */
@@ -113,7 +136,7 @@ static enum side side_of(const struct segment *segment)
 static void instance_send(void *instance, const struct segment *segment, const uint8_t *payload)
 {
     if (take_step(instance))
-        transmit(side_of(segment) == CLIENT ? TO_CLIENT : TO_SERVER, segment, payload);
+        transmit(side_of(segment) == CLIENT ? TO_CLIENT : TO_SERVER, instance, segment, payload);
 }
 
 static void instance_replay(void *instance, uint32_t ticket)
@@ -251,7 +274,7 @@ static void deliver(struct event *event)
     if (event->kind == TO_CLIENT)
         client_input(event);
     else if (event->kind == TO_SERVER)
-        servers_input(&event->segment, event->payload);
+        to_server(event);
     else if (event->kind != ANSWER && !instance->dead)
         run_datapath(instance, event);
     else if (event->done)
@@ -330,7 +353,7 @@ void world_configure(const char *rules, uint8_t dropped)
 {
     static char *const groups[N_SERVERS] = {"a", "b", "c"};
     struct backend servers[N_SERVERS];
-    struct port_block block = {4096, 1024, NO_BACKEND};
+    struct port_block block = {4096, N_PORTS, NO_BACKEND};
     g_autoptr(json_t) json = json_loads(rules               ? rules
                                         : world.options.tls ? usual_tls_rules
                                                             : usual_http_rules,
@@ -384,6 +407,7 @@ void world_begin(struct world_options options)
     g_random_set_seed(options.seed);
     parked = g_ptr_array_new_with_free_func(g_free);
     routes[CLIENT] = routes[SERVER] = 0;
+    memset(shortcuts, 0, sizeof(shortcuts));
     world.client = (struct peer){
         .tuple = {address("192.0.2.1", "2001:db8::1"), address("198.18.0.1", "2001:db8:f::1"),
                   40000, 80},

@@ -21,6 +21,7 @@ struct world_options {
     bool tls, v6, proxy_protocol, nagle;
     bool plain_client, plain_servers; /* With no TCP options but the MSS. */
     bool store_down;
+    bool shortcut;            /* The servers' host takes it. */
     uint8_t refusing, silent; /* Sets of servers. */
     const char *rules;        /* In place of the usual ones. */
 
