@@ -3,7 +3,7 @@
 #include "lib/packet.h"
 #include "smux/connections.h"
 
-G_STATIC_ASSERT(sizeof(struct shortcut) == 128);
+G_STATIC_ASSERT(sizeof(struct card) == 128);
 G_STATIC_ASSERT(CHUNK_PORTS == MIN_BLOCK_PORTS && MAX_BACKENDS <= BUCKET_OWNERLESS);
 
 struct build {
@@ -304,26 +304,26 @@ bool compile_service(struct heap *heap, const struct mux *mux, const struct serv
     return !build.full;
 }
 
-bool compile_shortcut(const struct heap *heap, const struct entry *entry, struct shortcut *shortcut)
+bool compile_card(const struct heap *heap, const struct entry *entry, struct card *card)
 {
     const uint64_t view = entry->view;
     const struct record *record = heap_bytes(heap, view_record(view));
     const uint16_t *table = heap_bytes(heap, view_table(view));
 
-    if (!addr_is_v4(&entry->key.vip) || view_flags(view) || view_buckets(view) > SHORTCUT_BUCKETS ||
-        record->n_targets > SHORTCUT_TARGETS)
+    if (!addr_is_v4(&entry->key.vip) || view_flags(view) || view_buckets(view) > CARD_BUCKETS ||
+        record->n_targets > CARD_TARGETS)
         return false;
-    memset(shortcut->owners, 0, sizeof(shortcut->owners));
-    for (uint32_t b = 0; b < SHORTCUT_BUCKETS; b++) {
-        const uint32_t owner = table[b % view_buckets(view)], bit = b * SHORTCUT_OWNER_BITS;
+    memset(card->owners, 0, sizeof(card->owners));
+    for (uint32_t b = 0; b < CARD_BUCKETS; b++) {
+        const uint32_t owner = table[b % view_buckets(view)], bit = b * CARD_OWNER_BITS;
 
         if (owner >= BUCKET_OWNERLESS)
             return false;
-        shortcut->owners[bit / 8] |= owner << bit % 8;
-        shortcut->owners[bit / 8 + 1] |= owner << bit % 8 >> 8;
+        card->owners[bit / 8] |= owner << bit % 8;
+        card->owners[bit / 8 + 1] |= owner << bit % 8 >> 8;
     }
-    memcpy(shortcut->targets, record + 1, record->n_targets * sizeof(*shortcut->targets));
-    shortcut->counter = entry->counter;
+    memcpy(card->targets, record + 1, record->n_targets * sizeof(*card->targets));
+    card->counter = entry->counter;
     return true;
 }
 

@@ -15,9 +15,8 @@ struct service_key compile_key(const struct service *service);
 bool compile_service(struct heap *heap, const struct mux *mux, const struct service *service,
                      uint64_t previous, GArray *entries);
 
-/* Fills all of a shortcut but its tag. Returns false if the entry cannot have one. */
-bool compile_shortcut(const struct heap *heap, const struct entry *entry,
-                      struct shortcut *shortcut);
+/* Fills all of a card but its tag. Returns false if the entry cannot have one. */
+bool compile_card(const struct heap *heap, const struct entry *entry, struct card *card);
 
 /* Holds and releases every blob that a view leads to. */
 void view_hold(struct heap *heap, uint64_t view);

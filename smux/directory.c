@@ -20,7 +20,7 @@ struct directory {
     GHashTable *services; /* Id to struct installed. */
     GHashTable *vips;     /* struct addr to the number of its services. */
     bool counter_taken[MAX_SERVICES];
-    uint16_t edition; /* The last that a shortcut was given. */
+    uint16_t edition; /* The last that a card was given. */
 };
 
 static bool same_key(const struct entry *a, const struct entry *b)
@@ -45,34 +45,33 @@ static struct entry *find_slot(struct directory *directory, const struct entry *
 }
 
 /* Until it has a tag again, packets go by the slot. */
-static struct shortcut *close_shortcut(struct program *program, const struct entry *slot)
+static struct card *close_card(struct program *program, const struct entry *slot)
 {
-    struct shortcut *shortcut = &program->shortcuts[slot - program->slots];
+    struct card *card = &program->cards[slot - program->slots];
 
-    __atomic_store_n(&shortcut->tag, 0, __ATOMIC_RELAXED);
+    __atomic_store_n(&card->tag, 0, __ATOMIC_RELAXED);
     __atomic_thread_fence(__ATOMIC_RELEASE);
-    return shortcut;
+    return card;
 }
 
 static void fill_slot(struct directory *directory, struct entry *slot, const struct entry *entry)
 {
-    struct shortcut *shortcut = close_shortcut(directory->program, slot);
+    struct card *card = close_card(directory->program, slot);
 
     slot->key = entry->key;
     slot->counter = entry->counter;
     __atomic_store_n(&slot->view, entry->view, __ATOMIC_RELEASE);
     if (slot != &directory->program->slots[slot_of(&entry->key, 0)] ||
-        !compile_shortcut(directory->heap, entry, shortcut))
+        !compile_card(directory->heap, entry, card))
         return;
-    directory->edition = (directory->edition + 1) % (1 << SHORTCUT_EDITION_BITS);
-    __atomic_store_n(&shortcut->tag,
-                     shortcut_key(&entry->key) << SHORTCUT_EDITION_BITS | directory->edition,
+    directory->edition = (directory->edition + 1) % (1 << CARD_EDITION_BITS);
+    __atomic_store_n(&card->tag, card_key(&entry->key) << CARD_EDITION_BITS | directory->edition,
                      __ATOMIC_RELEASE);
 }
 
 static void clear_slot(struct directory *directory, struct entry *slot)
 {
-    close_shortcut(directory->program, slot);
+    close_card(directory->program, slot);
     __atomic_store_n(&slot->view, 0, __ATOMIC_RELEASE);
 }
 

@@ -64,7 +64,7 @@ static bool load(struct program *program, const struct program_options *options,
         return false;
     program->mux = &bpf->bss->mux;
     program->slots = bpf->bss->slots;
-    program->shortcuts = bpf->bss->shortcuts;
+    program->cards = bpf->bss->cards;
     program->mux->address4 = options->address.words[3];
     program->mux->address6 = options->address6;
     if (!program->mux->configured &&

@@ -22,7 +22,7 @@ struct program {
     struct smux_bpf *bpf;
     struct mux *mux;
     struct entry *slots;
-    struct shortcut *shortcuts;
+    struct card *cards;
     void *heap;
     struct line *lines;
     struct traffic *traffic; /* MAX_SERVICES for each CPU. */

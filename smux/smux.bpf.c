@@ -1,9 +1,9 @@
 /* The software mux. try_common() forwards the common packet with everything inlined and one call of
  * a helper that does real work. Whatever it is not sure of goes to handle(), which can do all.
  */
+#include "smux/xdp/card.h"
 #include "smux/xdp/fragments.h"
 #include "smux/xdp/reply.h"
-#include "smux/xdp/shortcut.h"
 #include "smux/xdp/tunnel.h"
 
 #define METER_TICKS_PER_NS 16
@@ -207,14 +207,14 @@ ALWAYS_INLINE int forward_common(struct xdp_md *context, const struct packet *pa
 
     const struct service_key key = {packet->destination, ports->dest, packet->protocol, false};
     const __u32 slot = slot_of(&key, 0);
-    const __u64 tag = packet->v6 ? 0 : find_shortcut(&key, slot);
+    const __u64 tag = packet->v6 ? 0 : find_card(&key, slot);
     __u32 counter = 0;
 
     if (tag) {
         const __u16 hash = common_hash(packet, ports->source);
         struct target target;
 
-        return take_shortcut(slot, tag, hash, &target, &counter)
+        return read_card(slot, tag, hash, &target, &counter)
                    ? send_common(context, packet, hash, &target, 0, counter)
                    : GO_ON;
     }

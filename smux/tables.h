@@ -100,23 +100,23 @@ ALWAYS_INLINE __u32 usual_counter(__u32 slot)
 }
 
 /* Among many services, each step from slot to table to target waits for memory. So a small IPv4
- * service that only hashes, and is in its first slot, is also copied to the shortcut of the same
- * number: two cache lines, which a packet fetches at once. A shortcut is rewritten in place, and a
+ * service that only hashes, and is in its first slot, is also copied to the card of the same
+ * number: two cache lines, which a packet fetches at once. A card is rewritten in place, and a
  * packet trusts it if its tag is the same before and after. */
-#define SHORTCUT_BUCKETS 128
-#define SHORTCUT_OWNER_BITS 3
-#define SHORTCUT_TARGETS (1 << SHORTCUT_OWNER_BITS)
-#define SHORTCUT_EDITION_BITS 15
+#define CARD_BUCKETS 128
+#define CARD_OWNER_BITS 3
+#define CARD_TARGETS (1 << CARD_OWNER_BITS)
+#define CARD_EDITION_BITS 15
 
-struct shortcut {
-    __u64 tag; /* shortcut_key(), above an edition that tells rewrites apart. 0 is no shortcut. */
+struct card {
+    __u64 tag; /* card_key(), above an edition that tells rewrites apart. 0 is no card. */
     __u32 counter;
-    __u8 owners[SHORTCUT_BUCKETS * SHORTCUT_OWNER_BITS / 8 + 1]; /* A smaller table is repeated. */
-    __u64 targets[SHORTCUT_TARGETS];                             /* Narrow ones. */
+    __u8 owners[CARD_BUCKETS * CARD_OWNER_BITS / 8 + 1]; /* A smaller table is repeated. */
+    __u64 targets[CARD_TARGETS];                         /* Narrow ones. */
 };
 
 /* For TCP or UDP, whose numbers differ in their lowest bit. */
-ALWAYS_INLINE __u64 shortcut_key(const struct service_key *key)
+ALWAYS_INLINE __u64 card_key(const struct service_key *key)
 {
     return (__u64)key->vip.words[3] << 17 | key->port << 1 | (key->protocol & 1);
 }

@@ -35,7 +35,7 @@ const volatile __u32 digest_mask;
 
 struct mux mux;
 struct entry slots[N_SLOTS] __attribute__((aligned(CACHE_LINE)));
-struct shortcut shortcuts[N_SLOTS] __attribute__((aligned(2 * CACHE_LINE)));
+struct card cards[N_SLOTS] __attribute__((aligned(2 * CACHE_LINE)));
 
 MAP(directory, HASH, struct service_key, struct entry, MAX_ENTRIES, BPF_F_NO_PREALLOC);
 MAP(heap, ARRAY, __u32, __u64, 1, BPF_F_MMAPABLE);

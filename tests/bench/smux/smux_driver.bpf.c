@@ -10,7 +10,7 @@
 #include "tests/bench/smux/load.h"
 
 struct load load;
-static volatile __u8 ballast[SITE_SERVICES][128]; /* As much as the services' shortcuts. */
+static volatile __u8 ballast[SITE_SERVICES][128]; /* As much as the services' cards. */
 
 struct {
     __uint(type, BPF_MAP_TYPE_PROG_ARRAY);

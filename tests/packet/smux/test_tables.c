@@ -94,18 +94,18 @@ static void services_that_find_no_slot_are_served_from_the_directory(void **stat
         assert_int_equal(directory_totals(rig.directory, 1 + i).packets, 1);
 }
 
-static void a_shortcut_agrees_with_its_table_and_goes_when_outgrown(void **state UNUSED)
+static void a_card_agrees_with_its_table_and_goes_when_outgrown(void **state UNUSED)
 {
     static const struct {
         size_t backends;
         uint32_t buckets;
-        bool has_shortcut;
+        bool has_card;
     } sizes[] = {
         {1, 1, true},
         {3, 32, true},
-        {SHORTCUT_TARGETS + 1, SHORTCUT_BUCKETS, false},
-        {SHORTCUT_TARGETS, SHORTCUT_BUCKETS, true},
-        {5, 2 * SHORTCUT_BUCKETS, false},
+        {CARD_TARGETS + 1, CARD_BUCKETS, false},
+        {CARD_TARGETS, CARD_BUCKETS, true},
+        {5, 2 * CARD_BUCKETS, false},
     };
 
     for (size_t i = 0; i < G_N_ELEMENTS(sizes); i++) {
@@ -113,7 +113,7 @@ static void a_shortcut_agrees_with_its_table_and_goes_when_outgrown(void **state
             SERVE(1, WEB, PROTOCOL_TCP, sizes[i].backends, .buckets = sizes[i].buckets);
         const struct service_key key = compile_key(service);
 
-        assert_int_equal(rig.program->shortcuts[slot_of(&key, 0)].tag != 0, sizes[i].has_shortcut);
+        assert_int_equal(rig.program->cards[slot_of(&key, 0)].tag != 0, sizes[i].has_card);
         for (int port = 1; port <= 500; port++) {
             g_autofree char *client = g_strdup_printf("192.0.2.7:%d", port);
 
@@ -122,20 +122,20 @@ static void a_shortcut_agrees_with_its_table_and_goes_when_outgrown(void **state
     }
 }
 
-static void a_shortcut_serves_only_its_own_key_and_goes_with_its_service(void **state UNUSED)
+static void a_card_serves_only_its_own_key_and_goes_with_its_service(void **state UNUSED)
 {
     const struct service_key key = compile_key(SERVE(1, WEB, PROTOCOL_TCP, 1));
-    const struct shortcut *shortcut = &rig.program->shortcuts[slot_of(&key, 0)];
+    const struct card *card = &rig.program->cards[slot_of(&key, 0)];
     const uint8_t protocols[] = {IPPROTO_UDP, IPPROTO_SCTP};
 
     /* As if these had hashed to the same place. */
     for (size_t i = 0; i < G_N_ELEMENTS(protocols); i++) {
         const struct service_key other = {key.vip, key.port, protocols[i], false};
-        struct shortcut *place = &rig.program->shortcuts[slot_of(&other, 0)];
+        struct card *place = &rig.program->cards[slot_of(&other, 0)];
         struct frame packet = UDP(CLIENT, WEB);
 
         packet.bytes[offsetof(struct iphdr, protocol)] = protocols[i];
-        *place = *shortcut;
+        *place = *card;
         assert_int_equal(rig_backend(packet), 0);
         place->tag = 0;
     }
@@ -171,7 +171,7 @@ static void *watch_flow(void *stop)
 }
 
 /* The flow's backend stays, while its index, the table's size and the targets' width all change.
- * In the second half, one shortcut follows another. */
+ * In the second half, one card follows another. */
 static void a_packet_never_sees_half_of_a_change(void **state UNUSED)
 {
     GThread *watcher = NULL;
@@ -199,8 +199,8 @@ int main(void)
         RIG_TEST(maps_of_another_size_are_refused_and_old_versions_retired),
         RIG_TEST(a_port_passes_from_one_service_to_another),
         RIG_TEST(services_that_find_no_slot_are_served_from_the_directory),
-        RIG_TEST(a_shortcut_agrees_with_its_table_and_goes_when_outgrown),
-        RIG_TEST(a_shortcut_serves_only_its_own_key_and_goes_with_its_service),
+        RIG_TEST(a_card_agrees_with_its_table_and_goes_when_outgrown),
+        RIG_TEST(a_card_serves_only_its_own_key_and_goes_with_its_service),
         RIG_TEST(full_memory_is_named_and_harms_no_service),
         RIG_TEST(a_packet_never_sees_half_of_a_change),
     };
