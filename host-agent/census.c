@@ -1,6 +1,6 @@
 #include "host-agent/census.h"
 
-#include "host-agent/tables.h"
+#include "lib/client_ranges.h"
 #include "lib/hash.h"
 
 /* A service's tables as they were when the question came. */
@@ -47,7 +47,7 @@ static void add_service(struct census *census, const struct service *service,
 {
     struct shape *shape = g_new(struct shape, 1);
 
-    *shape = (struct shape){service->id, service->n_buckets, tables_ranges(service),
+    *shape = (struct shape){service->id, service->n_buckets, client_ranges(service),
                             g_ptr_array_new_with_free_func(g_free),
                             g_ptr_array_new_with_free_func(tally_free)};
     g_ptr_array_add(census->shapes, shape);
@@ -112,7 +112,7 @@ void census_note(struct census *census, const struct connection *connection)
         return;
 
     const struct flow *outside = &connection->outside;
-    size_t mapping = tables_mapping_of(tally->shape->ranges, &outside->remote);
+    size_t mapping = client_ranges_find(tally->shape->ranges, &outside->remote);
     size_t bucket =
         flow_hash(&outside->remote, outside->remote_port) & (tally->shape->n_buckets - 1);
 

@@ -162,7 +162,7 @@ static bool install_service(struct datapath *datapath, const struct service *ser
 {
     const struct settings *settings = &service->settings;
     g_autofree uint16_t *slots = g_new(uint16_t, service->n_backends);
-    g_autoptr(GArray) ranges = tables_ranges(service);
+    g_autoptr(GArray) ranges = client_ranges(service);
     uint32_t first;
 
     if (!allocate(datapath, tables_cell_count(service, ranges), &first, error))

@@ -2,15 +2,9 @@
 #pragma once
 
 #include "host-agent/layout.h"
-#include "lib/model.h"
+#include "lib/client_ranges.h"
 
-/* Cuts the address space into ranges whose clients share a mapping, in ascending order from address
- * zero. A GArray of struct range, in which `mapping` is an index of service->mappings. */
-GArray *tables_ranges(const struct service *service);
-
-/* The `mapping` of the range that holds a client. */
-uint32_t tables_mapping_of(const GArray *ranges, const struct addr *client);
-
+/* `ranges` are the service's client_ranges(). */
 size_t tables_cell_count(const struct service *service, const GArray *ranges);
 
 /* Fills that many cells from cells[first], and returns the entry that points to them. `slots` has,

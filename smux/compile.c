@@ -1,5 +1,6 @@
 #include "smux/compile.h"
 
+#include "lib/client_ranges.h"
 #include "lib/packet.h"
 #include "smux/connections.h"
 
@@ -125,62 +126,18 @@ static uint32_t put_table(struct build *build, const struct mapping *mapping, bo
     return put(build, table, size * sizeof(*table));
 }
 
-static int compare_addrs(gconstpointer a, gconstpointer b)
-{
-    return memcmp(a, b, sizeof(struct addr));
-}
-
-/* The first address past a prefix. It is 0 past the last of all. */
-static struct addr prefix_end(const struct prefix *prefix)
-{
-    struct addr end = prefix->addr;
-    unsigned carry = 1 << (128 - prefix->length) % 8;
-
-    for (int i = 15 - (int)(128 - prefix->length) / 8; i >= 0; i--) {
-        carry += end.bytes[i];
-        end.bytes[i] = carry;
-        carry >>= 8;
-    }
-    return end;
-}
-
-/* A client's mapping can change only where a source prefix, or IPv4, starts or ends. */
-static GArray *range_edges(const struct service *service)
-{
-    const struct prefix ipv4 = {96, addr_from_v4(0)};
-    const struct addr fixed[] = {{}, ipv4.addr, prefix_end(&ipv4)};
-    GArray *edges = g_array_new(false, false, sizeof(struct addr));
-
-    g_array_append_vals(edges, fixed, G_N_ELEMENTS(fixed));
-    for (size_t m = 1; m < service->n_mappings; m++)
-        for (guint i = 0; i < service->mappings[m].sources->len; i++) {
-            const struct prefix *source =
-                &g_array_index(service->mappings[m].sources, struct prefix, i);
-
-            g_array_append_vals(edges, (struct addr[]){source->addr, prefix_end(source)}, 2);
-        }
-    g_array_sort(edges, compare_addrs);
-    return edges;
-}
-
 static void put_ranges(struct build *build, GArray *ranges)
 {
     const struct service *service = build->service;
-    g_autoptr(GArray) edges = range_edges(service);
-    const struct mapping *last = NULL;
+    g_autoptr(GArray) cuts = client_ranges(service);
 
-    for (guint i = 0; i < edges->len; i++) {
-        const struct addr *edge = &g_array_index(edges, struct addr, i);
-        const struct mapping *mapping = service_mapping(service, edge);
-
-        if (mapping == last)
-            continue;
-
-        const struct range range = {addr_half(edge, 0), addr_half(edge, 1),
-                                    put_table(build, mapping, build->flags & VIEW_HUNT), 0};
+    for (guint i = 0; i < cuts->len; i++) {
+        const struct client_range *cut = &g_array_index(cuts, struct client_range, i);
+        const struct range range = {
+            cut->high, cut->low,
+            put_table(build, &service->mappings[cut->mapping], build->flags & VIEW_HUNT), 0};
 
         g_array_append_val(ranges, range);
-        last = mapping;
     }
     build->full |= ranges->len > UINT16_MAX;
 }
