@@ -5,10 +5,10 @@
 #include <sys/mman.h>
 
 #include "host-agent/arena.h"
-#include "host-agent/mirror.h"
 #include "host-agent/networks.h"
 #include "host-agent/tables.h"
 #include "lib/bpf_counters.h"
+#include "lib/bpf_mirror.h"
 #include "lib/bpf_pins.h"
 #include "lib/tc.h"
 

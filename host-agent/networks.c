@@ -1,7 +1,7 @@
 #include "host-agent/networks.h"
 
 #include "host-agent/layout.h"
-#include "host-agent/mirror.h"
+#include "lib/bpf_mirror.h"
 #include "lib/mix.h"
 
 #include "host.skel.h"

@@ -10,6 +10,7 @@
 #include "l7/maps.h"
 #include "l7/wire.h"
 #include "lib/bpf_counters.h"
+#include "lib/bpf_mirror.h"
 #include "lib/bpf_pins.h"
 
 #include "l7.skel.h"
@@ -132,33 +133,9 @@ const struct bpf_program *datapath_program(const struct datapath *datapath)
     return datapath->bpf->progs.l7_ingress;
 }
 
-static bool has_prefix(const GArray *prefixes, const struct prefix *prefix)
-{
-    for (guint i = 0; i < prefixes->len; i++) {
-        if (!memcmp(&g_array_index(prefixes, struct prefix, i), prefix, sizeof(*prefix)))
-            return true;
-    }
-    return false;
-}
-
 bool datapath_set_fabric(struct datapath *datapath, const GArray *prefixes, GError **error)
 {
-    const int fd = bpf_map__fd(datapath->bpf->maps.fabric);
-    g_autoptr(GArray) stale = g_array_new(false, false, sizeof(struct prefix));
-    struct prefix key;
-
-    for (guint i = 0; i < prefixes->len; i++) {
-        key = g_array_index(prefixes, struct prefix, i);
-        if (bpf_map_update_elem(fd, &key, &(uint8_t){1}, BPF_ANY))
-            return fail_errno(error, "cannot add the fabric prefix %s", prefix_text(&key).s);
-    }
-    for (const void *last = NULL; !bpf_map_get_next_key(fd, last, &key); last = &key) {
-        if (!has_prefix(prefixes, &key))
-            g_array_append_val(stale, key);
-    }
-    for (guint i = 0; i < stale->len; i++)
-        bpf_map_delete_elem(fd, &g_array_index(stale, struct prefix, i));
-    return true;
+    return mirror_prefixes(datapath->bpf->maps.fabric, prefixes, error);
 }
 
 void datapath_set_shortcut(struct datapath *datapath, const struct addr *self)

@@ -1,39 +1,6 @@
 #include "smux/install.h"
 
-#include <bpf/bpf.h>
-
-static guint prefix_hash(gconstpointer prefix)
-{
-    return addr_key_hash(&((const struct prefix *)prefix)->addr);
-}
-
-static gboolean prefix_equal(gconstpointer a, gconstpointer b)
-{
-    return !memcmp(a, b, sizeof(struct prefix));
-}
-
-static bool set_prefixes(const struct bpf_map *map, const GArray *prefixes, GError **error)
-{
-    g_autoptr(GHashTable) wanted = g_hash_table_new(prefix_hash, prefix_equal);
-    g_autoptr(GArray) stale = g_array_new(false, false, sizeof(struct prefix));
-    const int fd = bpf_map__fd(map);
-    struct prefix key;
-
-    for (guint i = 0; i < prefixes->len; i++) {
-        struct prefix *prefix = &g_array_index(prefixes, struct prefix, i);
-
-        if (bpf_map_update_elem(fd, prefix, &(uint8_t){1}, BPF_ANY) < 0)
-            return fail_errno(error, "cannot add %s to the %s", prefix_text(prefix).s,
-                              bpf_map__name(map));
-        g_hash_table_add(wanted, prefix);
-    }
-    for (void *last = NULL; !bpf_map_get_next_key(fd, last, &key); last = &key)
-        if (!g_hash_table_contains(wanted, &key))
-            g_array_append_val(stale, key);
-    for (guint i = 0; i < stale->len; i++)
-        bpf_map_delete_elem(fd, &g_array_index(stale, struct prefix, i));
-    return true;
-}
+#include "lib/bpf_mirror.h"
 
 static bool install_site(struct program *program, const struct site_settings *site, GError **error)
 {
@@ -49,8 +16,8 @@ static bool install_site(struct program *program, const struct site_settings *si
     mux->mtu = site->mtu;
     mux->transit_mask = mask;
     mux->transit = site->transit.addr;
-    return set_prefixes(program->bpf->maps.fabric, site->fabric, error) &&
-           set_prefixes(program->bpf->maps.pools, site->pools, error);
+    return mirror_prefixes(program->bpf->maps.fabric, site->fabric, error) &&
+           mirror_prefixes(program->bpf->maps.pools, site->pools, error);
 }
 
 static int compare_ids(const void *a, const void *b)

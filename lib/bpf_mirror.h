@@ -4,7 +4,7 @@
 
 #include <bpf/libbpf.h>
 
-#include "lib/util.h"
+#include "lib/addr.h"
 
 struct mirror;
 
@@ -17,3 +17,6 @@ void mirror_put(struct mirror *mirror, const void *key, const void *value);
 
 /* Makes the map hold that set, adding before it deletes, and starts an empty one. */
 bool mirror_commit(struct mirror *mirror, GError **error);
+
+/* Makes a trie whose values are a byte hold exactly these: a GArray of struct prefix. */
+bool mirror_prefixes(const struct bpf_map *trie, const GArray *prefixes, GError **error);

@@ -1,4 +1,4 @@
-#include "host-agent/mirror.h"
+#include "lib/bpf_mirror.h"
 
 #include <bpf/bpf.h>
 
@@ -74,4 +74,17 @@ bool mirror_commit(struct mirror *mirror, GError **error)
         }
     }
     return true;
+}
+
+bool mirror_prefixes(const struct bpf_map *trie, const GArray *prefixes, GError **error)
+{
+    struct mirror *mirror = mirror_new(trie);
+
+    for (guint i = 0; i < prefixes->len; i++)
+        mirror_put(mirror, &g_array_index(prefixes, struct prefix, i), &(uint8_t){1});
+
+    const bool written = mirror_commit(mirror, error);
+
+    mirror_free(mirror);
+    return written;
 }
