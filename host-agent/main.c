@@ -1,13 +1,12 @@
 /* tutti-host-agent: the command line, and the wiring between the controller and the host's parts.
  */
 
-#include <net/if.h>
-
 #include "host-agent/checks.h"
 #include "host-agent/demand.h"
 #include "host-agent/published.h"
 #include "host-agent/sweeper.h"
 #include "host-agent/traffic.h"
+#include "lib/agent_options.h"
 #include "lib/bpf_pins.h"
 #include "lib/doctor.h"
 #include "lib/log.h"
@@ -69,20 +68,10 @@ static const char *pin_dir(void)
     return flags.pin_dir ? flags.pin_dir : DEFAULT_PIN_DIR;
 }
 
-static bool check_range(const char *flag, int value, int least, int most, GError **error)
-{
-    return (value >= least && value <= most) ||
-           fail(error, ERROR_INVALID, "--%s: %d is not between %d and %d", flag, value, least,
-                most);
-}
-
 static bool take_flags(struct host *host, GError **error)
 {
-    if (!flags.interfaces)
-        return fail(error, ERROR_INVALID, "--interface is required: this host's uplink");
-    for (char **name = flags.interfaces; *name; name++)
-        if (!if_nametoindex(*name))
-            return fail(error, ERROR_INVALID, "--interface: there is none named \"%s\"", *name);
+    if (!agent_interfaces_exist(flags.interfaces, error))
+        return false;
 
     host->guests = g_array_new(false, false, sizeof(struct prefix));
     for (char **text = flags.guests; text && *text; text++) {
@@ -93,9 +82,10 @@ static bool take_flags(struct host *host, GError **error)
                         *text);
         g_array_append_val(host->guests, prefix);
     }
-    return check_range("connections", flags.connections, MIN_ENTRIES, MAX_ENTRIES, error) &&
-           check_range("transients", flags.transients, MIN_ENTRIES, MAX_ENTRIES, error) &&
-           check_range("table-memory", flags.table_mib, 1, MAX_TABLE_MIB, error);
+    return agent_option_in_range("connections", flags.connections, MIN_ENTRIES, MAX_ENTRIES,
+                                 error) &&
+           agent_option_in_range("transients", flags.transients, MIN_ENTRIES, MAX_ENTRIES, error) &&
+           agent_option_in_range("table-memory", flags.table_mib, 1, MAX_TABLE_MIB, error);
 }
 
 /* Until the maps are filled, whatever an older version attached goes on forwarding. */

@@ -1,10 +1,10 @@
 /* tutti-l7: joins the engine to the kernel, the store and the controller. */
-#include <net/if.h>
 #include <sched.h>
 #include <sodium.h>
 
 #include "l7/sender.h"
 #include "l7/services.h"
+#include "lib/agent_options.h"
 #include "lib/doctor.h"
 #include "lib/tc.h"
 
@@ -13,7 +13,7 @@
 #define REPORT_MS 1000
 
 /* A daemon whose loop stands still for this long stops answering probes. */
-#define LEASE_MS 400
+#define SERVING_MS 400
 #define STALE_MS 1000
 
 #define STORE_PATIENCE_MS 40
@@ -159,7 +159,7 @@ static void on_tick(uv_timer_t *handle)
     const int64_t now = now_ms();
 
     read_ring(daemon);
-    datapath_serve_until(daemon->datapath, now + LEASE_MS);
+    datapath_serve_until(daemon->datapath, now + SERVING_MS);
     engine_tick(daemon->engine);
     if (now - daemon->reported_at >= REPORT_MS) {
         const char *unprotected = tcpstore_problem(daemon->store);
@@ -178,20 +178,6 @@ static void before_sleep(uv_prepare_t *handle)
     sender_flush(((struct daemon *)handle->data)->sender);
 }
 
-static bool check_options(const struct daemon *daemon, GError **error)
-{
-    if (!daemon->interfaces)
-        return fail(error, ERROR_INVALID, "--interface is required");
-    for (char **name = daemon->interfaces; *name; name++) {
-        if (!if_nametoindex(*name))
-            return fail(error, ERROR_INVALID, "--interface: there is no interface %s", *name);
-    }
-    if (daemon->max_connections < 1 || daemon->max_connections > MAX_CONNECTIONS)
-        return fail(error, ERROR_INVALID, "--max-connections must be from 1 to %d",
-                    MAX_CONNECTIONS);
-    return true;
-}
-
 /* With a core to spare this changes nothing. Without one, a packet no longer preempts whoever runs,
  * and the daemon and the store's threads, which inherit this, find whole batches when they wake. */
 static void wake_gently(void)
@@ -207,7 +193,9 @@ static bool start(void *self, struct agent *agent, GError **error)
     uv_loop_t *loop = agent_loop(agent);
 
     daemon->agent = agent;
-    if (!check_options(daemon, error))
+    if (!agent_interfaces_exist(daemon->interfaces, error) ||
+        !agent_option_in_range("max-connections", daemon->max_connections, 1, MAX_CONNECTIONS,
+                               error))
         return false;
     if (sodium_init() < 0)
         return fail(error, ERROR_FAILED, "cannot start libsodium");
@@ -233,7 +221,7 @@ static bool start(void *self, struct agent *agent, GError **error)
 static bool begin_serving(struct daemon *daemon, GError **error)
 {
     daemon->reported_at = daemon->read_at = now_ms();
-    datapath_serve_until(daemon->datapath, now_ms() + LEASE_MS);
+    datapath_serve_until(daemon->datapath, now_ms() + SERVING_MS);
     uv_poll_start(&daemon->ring, UV_READABLE, on_ring);
     uv_timer_start(&daemon->tick, on_tick, ENGINE_TICK_MS, ENGINE_TICK_MS);
     uv_prepare_start(&daemon->flush, before_sleep);

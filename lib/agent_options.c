@@ -1,5 +1,7 @@
 #include "lib/agent_options.h"
 
+#include <net/if.h>
+
 #include "lib/log.h"
 #include "lib/remote.h"
 
@@ -91,4 +93,22 @@ void agent_options_clear(struct agent_options *options)
     g_strfreev(options->servers);
     g_free(options->token_file);
     g_free(options->ca_file);
+}
+
+bool agent_option_in_range(const char *name, int value, int least, int most, GError **error)
+{
+    return (value >= least && value <= most) ||
+           fail(error, ERROR_INVALID, "--%s: %d is not from %d to %d", name, value, least, most);
+}
+
+bool agent_interfaces_exist(char *const *interfaces, GError **error)
+{
+    if (!interfaces)
+        return fail(error, ERROR_INVALID,
+                    "--interface is required: this node's link to the fabric");
+    for (; *interfaces; interfaces++) {
+        if (!if_nametoindex(*interfaces))
+            return fail(error, ERROR_INVALID, "--interface: there is no interface %s", *interfaces);
+    }
+    return true;
 }

@@ -17,3 +17,7 @@ struct agent_options {
 bool agent_options_parse(struct agent_options *options, int argc, char **argv,
                          const struct agent_ops *ops, GError **error);
 void agent_options_clear(struct agent_options *options);
+
+/* For a role's own options. `name` is without its dashes. */
+bool agent_option_in_range(const char *name, int value, int least, int most, GError **error);
+bool agent_interfaces_exist(char *const *interfaces, GError **error);

@@ -1,10 +1,10 @@
 /* tutti-smux: fills the XDP program's maps from the controller, and announces what they serve. */
 #include <fcntl.h>
 #include <linux/if_packet.h>
-#include <net/if.h>
 #include <sys/file.h>
 #include <unistd.h>
 
+#include "lib/agent_options.h"
 #include "lib/bird.h"
 #include "lib/bpf_pins.h"
 #include "lib/log.h"
@@ -49,28 +49,19 @@ static const GOptionEntry options[] = {
     {0},
 };
 
-static bool check_range(const char *option, int value, int most, GError **error)
-{
-    return (value >= 1 && value <= most) ||
-           fail(error, ERROR_INVALID, "--%s: %d is not from 1 to %d", option, value, most);
-}
-
 static bool check_options(GError **error)
 {
-    if (!given.interfaces)
-        return fail(error, ERROR_INVALID, "name the interface to the fabric with --interface");
-    for (char **name = given.interfaces; *name; name++)
-        if (!if_nametoindex(*name))
-            return fail(error, ERROR_INVALID, "--interface: there is no interface %s", *name);
+    if (!agent_interfaces_exist(given.interfaces, error))
+        return false;
     if (name_index(xdp_mode_names, given.xdp) < 0)
         return fail(error, ERROR_INVALID, "--xdp: %s is not auto, native or generic", given.xdp);
-    if (!check_range("table-memory", given.table_mib, MAX_TABLE_MIB, error))
+    if (!agent_option_in_range("table-memory", given.table_mib, 1, MAX_TABLE_MIB, error))
         return false;
     if (given.table_mib & (given.table_mib - 1))
         return fail(error, ERROR_INVALID, "--table-memory: %d is not a power of two",
                     given.table_mib);
-    return check_range("connections", given.connections, MAX_CONNECTIONS, error) &&
-           check_range("digest-bits", given.digest_bits, DIGEST_BITS, error);
+    return agent_option_in_range("connections", given.connections, 1, MAX_CONNECTIONS, error) &&
+           agent_option_in_range("digest-bits", given.digest_bits, 1, DIGEST_BITS, error);
 }
 
 /* Two daemons would hand out the same memory. */

@@ -1,5 +1,6 @@
 #include <sodium.h>
 
+#include "lib/agent_options.h"
 #include "switch-agent/report.h"
 
 #define MAX_ENTRIES 16777216
@@ -32,9 +33,9 @@ static bool check_flags(GError **error)
     for (const GOptionEntry *option = options; option->long_name; option++) {
         const int *count = option->arg_data;
 
-        if (option->arg == G_OPTION_ARG_INT && (*count < 0 || *count > MAX_ENTRIES))
-            return fail(error, ERROR_INVALID, "--%s: %d is not between 0 and %d", option->long_name,
-                        *count, MAX_ENTRIES);
+        if (option->arg == G_OPTION_ARG_INT &&
+            !agent_option_in_range(option->long_name, *count, 0, MAX_ENTRIES, error))
+            return false;
     }
     if (flags.datapath && name_index(datapaths, flags.datapath) < 0)
         return fail(error, ERROR_INVALID, "--datapath: '%s' is not auto, system or netdev",
