@@ -50,9 +50,8 @@ static void on_verdict(void *data, bool up, const char *reason)
     const struct addr_text name = endpoint_text(&backend->address, ntohs(backend->port));
 
     backend->failing = !up;
-    agent_send(
-        subject->checks->agent, "health",
-        json_pack("{s[I] s[]}", up ? "up" : "down", (json_int_t)subject->id, up ? "down" : "up"));
+    agent_send(subject->checks->agent, "health",
+               health_watch_report(subject->watch, subject->id, json_object()));
     if (up)
         log_info("backend %s is up", name.s);
     else
@@ -99,13 +98,9 @@ void checks_update(struct checks *checks, const struct config *config)
 
 void checks_report_all(const struct checks *checks)
 {
-    json_t *up = json_array(), *down = json_array();
+    json_t *report = json_object();
 
-    TABLE_FOREACH(const struct subject *, subject, checks->subjects) {
-        enum health verdict = health_watch_verdict(subject->watch);
-
-        if (verdict != HEALTH_UNKNOWN)
-            json_array_append_new(verdict == HEALTH_UP ? up : down, json_integer(subject->id));
-    }
-    agent_send(checks->agent, "health", json_pack("{so so}", "up", up, "down", down));
+    TABLE_FOREACH(const struct subject *, subject, checks->subjects)
+        health_watch_report(subject->watch, subject->id, report);
+    agent_send(checks->agent, "health", report);
 }

@@ -5,8 +5,6 @@
 #include "lib/addr.h"
 #include "lib/packet.h"
 
-#define TTL 64
-
 struct farewell farewell_open(void)
 {
     const int type = SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC;
@@ -30,12 +28,14 @@ static void send_reset(const struct farewell *farewell, const struct addr *from,
         .source = from_port, .dest = to_port, .seq = be32(seq), .doff = sizeof tcp / 4, .rst = 1};
     struct iphdr ip = {.version = 4,
                        .ihl = sizeof ip / 4,
-                       .ttl = TTL,
+                       .ttl = DEFAULT_TTL,
                        .protocol = IPPROTO_TCP,
                        .saddr = from->words[3],
                        .daddr = to->words[3]}; /* The kernel fills in the rest. */
-    struct ipv6hdr ip6 = {
-        .version = 6, .payload_len = be16(sizeof tcp), .nexthdr = IPPROTO_TCP, .hop_limit = TTL};
+    struct ipv6hdr ip6 = {.version = 6,
+                          .payload_len = be16(sizeof tcp),
+                          .nexthdr = IPPROTO_TCP,
+                          .hop_limit = DEFAULT_TTL};
     struct iovec parts[] = {{v6 ? (void *)&ip6 : &ip, v6 ? sizeof ip6 : sizeof ip},
                             {&tcp, sizeof tcp}};
     struct sockaddr_storage destination;

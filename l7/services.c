@@ -72,7 +72,7 @@ static void on_verdict(void *data, bool up, const char *reason)
         log_info("service %s: server %s is down: %s", service->name, check->where.s, reason);
     engine_set_health(service->services->engine, service->id, check->server_id, up);
     agent_send(service->services->agent, "health",
-               json_pack("{s[I]}", up ? "up" : "down", (json_int_t)check->server_id));
+               health_watch_report(check->watch, check->server_id, json_object()));
 }
 
 static struct check *check_new(struct installed *installed, const struct service *service,
@@ -183,18 +183,13 @@ bool services_install(struct services *services, const struct config *config,
 
 void services_report_health(struct services *services)
 {
-    json_t *up = json_array(), *down = json_array();
+    json_t *report = json_object();
 
     TABLE_FOREACH(const struct installed *, installed, services->installed) {
-        TABLE_FOREACH(const struct check *, check, installed->checks) {
-            const enum health verdict = health_watch_verdict(check->watch);
-
-            if (verdict != HEALTH_UNKNOWN)
-                json_array_append_new(verdict == HEALTH_UP ? up : down,
-                                      json_integer(check->server_id));
-        }
+        TABLE_FOREACH(const struct check *, check, installed->checks)
+            health_watch_report(check->watch, check->server_id, report);
     }
-    agent_send(services->agent, "health", json_pack("{soso}", "up", up, "down", down));
+    agent_send(services->agent, "health", report);
 }
 
 void services_report_usage(struct services *services, int64_t elapsed_ms)

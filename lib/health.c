@@ -308,6 +308,19 @@ enum health health_watch_verdict(const struct health_watch *watch)
     return watch->state.verdict;
 }
 
+json_t *health_watch_report(const struct health_watch *watch, uint32_t backend, json_t *report)
+{
+    const enum health verdict = health_watch_verdict(watch);
+    const char *list = verdict == HEALTH_UP ? "up" : "down";
+
+    if (verdict == HEALTH_UNKNOWN)
+        return report;
+    if (!json_object_get(report, list))
+        json_object_set_new(report, list, json_array());
+    json_array_append_new(json_object_get(report, list), json_integer(backend));
+    return report;
+}
+
 void health_watch_free(struct health_watch *watch)
 {
     if (!watch)

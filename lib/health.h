@@ -52,6 +52,10 @@ enum health health_watch_verdict(const struct health_watch *watch);
 /* May be called while the loop runs, or after all its handles have been closed. */
 void health_watch_free(struct health_watch *watch);
 
+/* Adds the watch's verdict on a backend, if it has one, to the body of a "health" report, and
+ * returns that body, which may start as an empty object. */
+json_t *health_watch_report(const struct health_watch *watch, uint32_t backend, json_t *report);
+
 /* Judges the start of an HTTP response: the status if its first line has a valid one, 0 if more
  * bytes are needed, or -1. */
 int health_http_status(const char *response, size_t length);

@@ -47,8 +47,7 @@ static void on_verdict(void *data, bool up, const char *reason)
 
     log_info("backend %s is %s%s", checked->name.s, up ? "up" : "down: ", up ? "" : reason);
     agent_send(checked->agent, "health",
-               json_pack("{s[I] s[]}", up ? "up" : "down", (json_int_t)checked->backend,
-                         up ? "down" : "up"));
+               health_watch_report(checked->watch, checked->backend, json_object()));
 }
 
 static void check_backend(struct agentless *agentless, const struct service *service,
@@ -104,13 +103,9 @@ void agentless_follow(struct agentless *agentless, const struct config *config,
 
 void agentless_report(struct agentless *agentless)
 {
-    json_t *up = json_array(), *down = json_array();
+    json_t *report = json_object();
 
-    TABLE_FOREACH(const struct checked *, checked, agentless->backends) {
-        const enum health verdict = health_watch_verdict(checked->watch);
-
-        if (verdict != HEALTH_UNKNOWN)
-            json_array_append_new(verdict == HEALTH_UP ? up : down, json_integer(checked->backend));
-    }
-    agent_send(agentless->agent, "health", json_pack("{so so}", "up", up, "down", down));
+    TABLE_FOREACH(const struct checked *, checked, agentless->backends)
+        health_watch_report(checked->watch, checked->backend, report);
+    agent_send(agentless->agent, "health", report);
 }
