@@ -88,9 +88,8 @@ void report_metrics(const struct smux *smux, struct metrics *metrics)
     const struct config *config = agent_config(smux->agent);
 
     for (int i = 0; i < N_DROP_REASONS; i++)
-        metrics_add(metrics, "tutti_drops_total", "Packets dropped, by reason.",
-                    counters_sum(bpf->maps.drops, i) + detour_drops(smux->detour, i), "reason",
-                    drop_names[i], NULL);
+        metrics_add_drops(metrics, drop_names[i],
+                          counters_sum(bpf->maps.drops, i) + detour_drops(smux->detour, i));
     for (int i = 0; i < N_EVENTS; i++)
         metrics_add(metrics, "tutti_smux_events_total", "Packets that left the common path.",
                     counters_sum(bpf->maps.events, i), "event", event_names[i], NULL);
