@@ -27,7 +27,7 @@ static struct frame offer_from(const char *source, const char *instance)
 static int64_t extend(int64_t ms)
 {
     const int fd = bpf_map__fd(rig.bpf->maps.shortcuts);
-    struct shortcut shortcut;
+    struct shortcut shortcut = {0};
     struct flow flow;
 
     assert_int_equal(rig_entries(rig.bpf->maps.shortcuts), 1);
