@@ -29,9 +29,15 @@ def ip(source, destination, protocol, payload, tos=0, fragment=0):
 
 
 def tcp(source, source_port, destination, port, flags=SYN, data=b"", **options):
-    """Its checksum is left out, so no host would answer it."""
-    header = struct.pack("!HHIIBBHI", source_port, port, 1, 1, 0x50, flags, 1000, 0)
-    return ip(source, destination, IPPROTO_TCP, header + data, **options)
+    """Its checksum is off by one, so no host would answer it."""
+    def segment(check):
+        header = struct.pack("!HHIIBBHHH", source_port, port, 1, 1, 0x50, flags, 1000, check, 0)
+        return header + data
+
+    pseudo = (ip_address(source).packed + ip_address(destination).packed
+              + struct.pack("!HH", IPPROTO_TCP, len(segment(0))))
+    wrong = (checksum(pseudo + segment(0)) + 1) % 0xffff
+    return ip(source, destination, IPPROTO_TCP, segment(wrong), **options)
 
 
 def udp(source, source_port, destination, port, data=b"", **options):
