@@ -61,7 +61,8 @@ $(B)/obj/%.o: %.c
 	@mkdir -p $(@D)
 	$(CC) $(CFLAGS) $(COMPILE)
 
-# FOLDER/NAME.bpf.c becomes the skeleton NAME.skel.h, which declares struct NAME_bpf.
+# FOLDER/NAME.bpf.c becomes the skeleton NAME.skel.h, which declares struct NAME_bpf. It is made
+# before any folder that includes it, and before the tests of FOLDER.
 BPF_SOURCES := $(wildcard */*.bpf.c tests/*/*/*.bpf.c)
 
 $(B)/bpf/%.bpf.o: %.bpf.c
@@ -72,7 +73,8 @@ define skeleton
 $(B)/gen/$(2).skel.h: $(B)/bpf/$(1:.c=.o)
 	@mkdir -p $$(@D)
 	$(BPFTOOL) gen skeleton $$< name $(2)_bpf > $$@
-$(foreach c,$(shell grep -rlF --include='*.[ch]' --exclude-dir=$(B) '$(2).skel.h' .), \
+$(foreach c,$(shell grep -rlF --include='*.[ch]' --exclude-dir=$(B) '$(2).skel.h' .) \
+	$(wildcard ./tests/*/$(dir $(1))), \
 	$(foreach out,obj/%.o asan/%.o fuzzer/%.o tidy/%.ok, \
 	$(patsubst ./%.c,$(B)/$(out),$(wildcard $(dir $(c))*.c)))): | $(B)/gen/$(2).skel.h
 endef
