@@ -40,7 +40,7 @@ class Row:
     def __init__(self, figure):
         self.figure, self.unit = figure, figure["unit"]
         self.statistic = figure.get("statistic", "median")
-        self.name = figure["name"]
+        self.name, self.note = figure["name"], figure.get("note")
         self.own = Series("Measured", figure["samples"], self.statistic)
         self.peer = None
         if figure.get("peer_samples") is not None:
@@ -59,14 +59,15 @@ class Row:
                 return text, "met" if sign * self.judged() <= sign * bound else "**missed**"
         return "", ""
 
-    def cells(self):
+    def cells(self, notes):
+        mark = f" [{notes.index(self.note) + 1}]" if self.note else ""
         statistic = "" if self.statistic == "median" else f" ({self.statistic})"
         peer, ratio = self.figure.get("peer", ""), ""
         if self.peer:
             peer += f": {number(self.peer.value)} ({self.peer.spread()})"
             ratio = f"{self.judged():.2f}"
-        return [self.name, f"{number(self.own.value)} {self.unit}{statistic}", self.own.spread(),
-                peer, ratio, *self.target()]
+        return [self.name + mark, f"{number(self.own.value)} {self.unit}{statistic}",
+                self.own.spread(), peer, ratio, *self.target()]
 
 
 def plot(rows, path):
@@ -100,12 +101,13 @@ def section(source, rows, directory):
     pick = str(source.relative_to("tests/bench").with_suffix(""))
     name = pick.replace("bench_", "").replace("/", "-")
     plot(rows, directory / f"{name}.png")
+    notes = list(dict.fromkeys(row.note for row in rows if row.note))
     table = [["Benchmark", "Figure", "Spread", "Peer", "Ratio", "Target", "Result"], ["---"] * 7,
-             *(row.cells() for row in rows)]
-    notes = dict.fromkeys(f"- {row.figure['note']}\n" for row in rows if row.figure.get("note"))
+             *(row.cells(notes) for row in rows)]
     return "\n".join(filter(None, [
         f"## `{source}`\n", f"`sudo make bench ONLY={pick}`\n",
-        "".join(f"| {' | '.join(cells)} |\n" for cells in table), "".join(notes),
+        "".join(f"| {' | '.join(cells)} |\n" for cells in table),
+        "".join(f"{n}. {note}\n" for n, note in enumerate(notes, 1)),
         f"![{name}]({name}.png)\n"]))
 
 
