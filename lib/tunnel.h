@@ -5,6 +5,7 @@
 #include "lib/ip.h"
 
 #define TUNNEL_PORT 4789
+#define TUNNEL_FIRST_SOURCE_PORT 49152 /* Its low 14 bits are free to tell flows apart. */
 #define TUNNEL_VNI 0x747574
 #define TUNNEL_FLAGS 0x08000000 /* VXLAN's "the VNI is valid". */
 #define TUNNEL_MAC_MARK 0x02    /* A locally administered unicast address. */

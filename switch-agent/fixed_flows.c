@@ -2,7 +2,7 @@
 
 #include "lib/tunnel.h"
 
-#define FRAGMENT_SOURCE_PORT 49152
+#define FRAGMENT_SOURCE_PORT TUNNEL_FIRST_SOURCE_PORT
 
 static void add_drops(GPtrArray *flows)
 {

@@ -6,8 +6,6 @@
 #include "host-agent/bpf/envelope.h"
 #include "lib/shortcut.h"
 
-#define FIRST_TUNNEL_SOURCE_PORT 49152
-
 /* False unless the segment's first option is an offer. */
 VERIFIED_ONCE int read_offer(struct __sk_buff *skb, const struct view *view, struct addr *instance)
 {
@@ -67,7 +65,7 @@ VERIFIED_ONCE int write_envelope(struct __sk_buff *skb, const struct view *view,
     if (!header)
         return false;
     *header = (struct udp_tunnel){
-        .udp = {.source = view->flow.remote_port | be16(FIRST_TUNNEL_SOURCE_PORT),
+        .udp = {.source = view->flow.remote_port | be16(TUNNEL_FIRST_SOURCE_PORT),
                 .dest = be16(TUNNEL_PORT),
                 .len = be16(length)},
         .tunnel = {.flags = be32(TUNNEL_FLAGS),

@@ -4,9 +4,6 @@
 
 #include "smux/xdp/maps.h"
 
-#define HOP_LIMIT 64
-#define FIRST_SOURCE_PORT 0xc000
-
 struct segment_header {
     __u8 next, length, type, left, last, flags;
     __be16 tag;
@@ -62,7 +59,7 @@ ALWAYS_INLINE void write_ipv4(struct iphdr *ip, __be32 source, __be32 destinatio
                               __u8 tos, __u32 payload)
 {
     const __u32 first = 0x45 | tos << 8 | (__u32)be16(sizeof(*ip) + payload) << 16;
-    const __u32 second = (__u32)be16(IPV4_DONT_FRAGMENT) << 16, third = HOP_LIMIT | protocol << 8;
+    const __u32 second = (__u32)be16(IPV4_DONT_FRAGMENT) << 16, third = DEFAULT_TTL | protocol << 8;
     const __u32 check = checksum_finish((__u64)first + second + third + source + destination);
     __u32 *words = (__u32 *)ip;
 
@@ -80,7 +77,7 @@ ALWAYS_INLINE void write_ipv6(struct ipv6hdr *ip, const struct addr *source,
     __u32 *words = (__u32 *)ip;
 
     words[0] = be32(6u << 28 | tos << 20 | label);
-    words[1] = be16(payload) | protocol << 16 | HOP_LIMIT << 24;
+    words[1] = be16(payload) | protocol << 16 | DEFAULT_TTL << 24;
     *(struct addr *)&ip->saddr = *source;
     *(struct addr *)&ip->daddr = *destination;
 }
@@ -105,7 +102,7 @@ struct delivery {
 
 ALWAYS_INLINE void write_tunnel(struct tunnel_words *words, const struct delivery *delivery)
 {
-    words->ports = be16(FIRST_SOURCE_PORT | delivery->hash) | (__u32)be16(TUNNEL_PORT) << 16;
+    words->ports = be16(TUNNEL_FIRST_SOURCE_PORT | delivery->hash) | (__u32)be16(TUNNEL_PORT) << 16;
     words->length = be16(TUNNEL_UDP_SIZE + delivery->length);
     words->flags = be32(TUNNEL_FLAGS);
     words->vni = be32(TUNNEL_VNI << 8);

@@ -182,7 +182,7 @@ STAGE int answer_ping(struct xdp_md *context, const struct packet *packet)
             return drop(DROP_MALFORMED);
         *(struct addr *)&ip->saddr = packet->destination;
         *(struct addr *)&ip->daddr = packet->source;
-        ip->hop_limit = HOP_LIMIT;
+        ip->hop_limit = DEFAULT_TTL;
     } else {
         struct iphdr *ip = cursor_take(&cursor, sizeof(*ip));
 
@@ -190,8 +190,8 @@ STAGE int answer_ping(struct xdp_md *context, const struct packet *packet)
             return drop(DROP_MALFORMED);
         ip->saddr = packet->destination.words[3];
         ip->daddr = packet->source.words[3];
-        ip->check = checksum_replace(ip->check, ip->ttl, HOP_LIMIT);
-        ip->ttl = HOP_LIMIT;
+        ip->check = checksum_replace(ip->check, ip->ttl, DEFAULT_TTL);
+        ip->ttl = DEFAULT_TTL;
     }
     if (packet->fragment == FRAGMENT_LATER)
         return XDP_TX;
